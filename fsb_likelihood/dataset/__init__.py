@@ -1,0 +1,1 @@
+"""The SACC layout: all that the estimator and the likelihood share."""

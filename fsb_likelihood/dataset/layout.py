@@ -1,0 +1,18 @@
+"""Names in a SACC file. docs/sacc.md describes them."""
+
+FORMAT_VERSION = 1
+
+FSB_TYPE = "galaxy_density_filteredSquareBispectrum"
+GALAXY_TYPE = "galaxy_density_cl"
+LENSING_TYPE = "cmbGalaxy_convergenceDensity_cl"
+SPECTRUM_TYPES = (GALAXY_TYPE, LENSING_TYPE, "cl_00")
+
+VERSION_KEY = "fsb_format_version"
+BAND_EDGES_KEY = "fsb_band_edges"
+FILTER_COUNT_KEY = "fsb_filter_count"
+FILTER_KEY = "fsb_filter_{}"
+PIXEL_WINDOW_KEY = "fsb_pixel_window"
+MOCK_COUNT_KEY = "fsb_covariance_mocks"
+SETTINGS_KEY = "fsb_settings"
+PIXELATED_KEY = "pixelated"  # in a galaxy tracer's own metadata
+TRANSFER_TAG = "transfer_{}"

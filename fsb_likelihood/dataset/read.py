@@ -1,0 +1,258 @@
+"""From a SACC file, ours or another pipeline's, to a dataset. Nothing depends on the order of its rows."""
+
+import contextlib
+import io
+import logging
+from collections import Counter, defaultdict
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import sacc
+
+from ..arrays import FloatArray, IntArray
+from ..errors import InputError, import_extra
+from ..files import PathLike, existing_file
+from ..inputs.nz import read_nz
+from ..inputs.options import Options
+from ..inputs.tables import reading
+from ..inputs.text import file_format
+from ..statistic import TRANSFER_TEMPLATES, Statistic
+from . import layout
+from .foreign import LAYOUT_KEYS, FileLayout, foreign_layout, read_nbar
+from .model import Block, Dataset, Tracer
+
+log = logging.getLogger(__name__)
+
+
+def load_sacc(name: PathLike) -> sacc.Sacc:
+    """FITS or HDF5, gzipped or not."""
+    path = existing_file(name)
+    kind = file_format(path)
+    if kind not in ("fits", "hdf5"):
+        raise InputError(f"{path}: is not a SACC file (FITS or HDF5)")
+    if kind == "hdf5":
+        import_extra("h5py", extra="hdf5", purpose=f"Reading {path}")
+    with reading(path), contextlib.redirect_stdout(io.StringIO()):  # sacc prints notes on older layouts
+        try:
+            return (sacc.Sacc.load_fits if kind == "fits" else sacc.Sacc.load_hdf5)(str(path))
+        except (LookupError, RuntimeError) as error:
+            raise InputError(
+                f"{path}: is truncated, or is not a SACC file that sacc can read ({error!r})"
+            ) from error
+
+
+def _own_layout(data: sacc.Sacc, options: Options) -> FileLayout:
+    metadata = data.metadata
+    if (version := int(metadata[layout.VERSION_KEY])) > layout.FORMAT_VERSION:
+        raise InputError(
+            f"it has format version {version}, but this release reads up to {layout.FORMAT_VERSION}; upgrade fsb_likelihood"
+        )
+    for key in set(LAYOUT_KEYS) - {"nbar"}:
+        if key in options:
+            raise options.error(key, "is for other pipelines' files; this file states its own")
+    filters = [
+        metadata[layout.FILTER_KEY.format(number)] for number in range(int(metadata[layout.FILTER_COUNT_KEY]))
+    ]
+    nbar = read_nbar(options, list(data.tracers))
+    if nbar and any(point.tags.get("noise_cl") or point.tags.get("noise_pair") for point in data.data):
+        raise options.error("nbar", "cannot be given: this file states its shot noise")
+    return FileLayout(
+        filters=np.array(filters, dtype=float),
+        band_edges=np.array(metadata[layout.BAND_EDGES_KEY], dtype=int),
+        pixel_window=np.array(metadata[layout.PIXEL_WINDOW_KEY], dtype=float),
+        nbar=nbar,
+        noise_subtracted=not nbar,
+        n_mocks=int(metadata[layout.MOCK_COUNT_KEY]),
+    )
+
+
+def _kind(tracer: Any, types: set[str]) -> str | None:
+    """Whether a tracer is galaxies or CMB lensing: from its quantity, or else from its data types."""
+    stated = tracer.quantity not in (None, "generic")
+    if hasattr(tracer, "nz"):
+        implied = not stated and types & {layout.GALAXY_TYPE, layout.LENSING_TYPE, layout.FSB_TYPE}
+        return "galaxies" if tracer.quantity == "galaxy_density" or implied else None
+    return (
+        "lensing"
+        if tracer.quantity == "cmb_convergence" or (not stated and layout.LENSING_TYPE in types)
+        else None
+    )
+
+
+def _tracer(name: str, tracer: Any, file_layout: FileLayout) -> Tracer:
+    if hasattr(tracer, "nz"):
+        nz = read_nz(
+            Options({"nz": {"file": (tracer.z, tracer.nz), "rows": "points"}}, f"tracer {name}", None)
+        )
+        return Tracer(
+            nz, file_layout.pixel_window if tracer.metadata.get(layout.PIXELATED_KEY, True) else None
+        )
+    if not hasattr(tracer, "beam") or np.all(tracer.beam == 1):
+        return Tracer(None)
+    ell = np.asarray(tracer.ell, dtype=float)
+    return Tracer(None, np.interp(np.arange(int(ell.max()) + 1), ell, np.asarray(tracer.beam, dtype=float)))
+
+
+def _modelled_points(data: sacc.Sacc, where: str) -> dict[Statistic, list[int]]:
+    types = defaultdict(set)
+    for point in data.data:
+        for name in point.tracers:
+            types[name].add(point.data_type)
+    if missing := sorted(set(types) - set(data.tracers)):
+        raise InputError(f"its points name the tracers {missing}, which it does not hold; is it truncated?")
+    kinds = {name: _kind(data.tracers[name], types[name]) for name in types}
+
+    groups, left_out = defaultdict(list), Counter[str]()
+    for row, point in enumerate(data.data):
+        names, is_fsb = tuple(map(str, point.tracers)), point.data_type == layout.FSB_TYPE
+        found = {kinds[name] for name in names}
+        if (
+            not (is_fsb or point.data_type in layout.SPECTRUM_TYPES)
+            or None in found
+            or "galaxies" not in found
+        ):
+            left_out[point.data_type] += 1
+        elif not is_fsb:
+            groups[Statistic(names)].append(row)
+        elif len(names) == 3 and "filter" in point.tags:
+            groups[
+                Statistic(
+                    names, (int(point.tags["filter"]), int(point.tags.get("filter2", point.tags["filter"])))
+                )
+            ].append(row)
+        else:
+            raise InputError("each FSB point needs three tracers and the tag `filter`")
+    if left_out:
+        others = sorted(name for name, kind in kinds.items() if kind is None)
+        log.warning(
+            "%s: left out points that are not modelled, %s; tracers left out: %s.",
+            where,
+            dict(left_out),
+            others,
+        )
+    if not groups:
+        raise InputError("it holds no spectra or FSBs of galaxies")
+    order = sorted(groups, key=lambda statistic: (len(statistic.tracers), statistic))
+    return {each: sorted(groups[each], key=lambda row: data.data[row].tags["ell"]) for each in order}
+
+
+def _window_matrix(window: Any) -> FloatArray:
+    """Weights (n_band, n_ell) on every multipole from zero."""
+    if not isinstance(window, sacc.BandpowerWindow):
+        raise InputError(
+            f"it has windows of the kind {type(window).__name__}; only bandpower windows are understood"
+        )
+    ell = np.asarray(window.values, dtype=float)
+    if np.any(ell % 1) or ell.min() < 0:
+        raise InputError("its bandpower windows are not given at whole multipoles")
+    matrix = np.zeros((window.weight.shape[1], int(ell.max()) + 1))
+    matrix[:, ell.astype(int)] = window.weight.T
+    return matrix
+
+
+def _windows(
+    tags: list[Mapping[str, Any]], ell: FloatArray, edges: IntArray | None, known: dict
+) -> tuple[FloatArray, IntArray]:
+    """A matrix of windows, shared through `known` where possible, and each point's row in it."""
+    if any("window" not in each for each in tags):
+        if edges is None:
+            raise InputError("it has points without bandpower windows")
+        multipoles = np.arange(edges[-1])
+        tophats = ((multipoles >= edges[:-1, None]) & (multipoles < edges[1:, None])) / np.diff(edges)[
+            :, None
+        ]
+        return known.setdefault(None, tophats), np.searchsorted(edges, ell, side="right") - 1
+    for each in tags:
+        if id(each["window"]) not in known:
+            known[id(each["window"])] = _window_matrix(each["window"])
+    matrices, bands = (
+        [known[id(each["window"])] for each in tags],
+        np.array([int(each["window_ind"]) for each in tags]),
+    )
+    if all(matrix is matrices[0] for matrix in matrices):
+        return matrices[0], bands
+    width = max(matrix.shape[1] for matrix in matrices)
+    rows = [
+        np.pad(matrix[band], (0, width - matrix.shape[1]))
+        for matrix, band in zip(matrices, bands, strict=True)
+    ]
+    return np.array(rows), np.arange(len(tags))
+
+
+def _poisson(
+    statistic: Statistic, tags: Mapping[str, Any], file_layout: FileLayout
+) -> tuple[float, float] | None:
+    if pair := tags.get("noise_pair") or tags.get("noise_cl"):
+        return float(pair), float(tags.get("noise_triple", 0.0))
+    name = max(statistic.tracers, key=statistic.tracers.count)
+    if statistic.tracers.count(name) < 2:
+        return None
+    if name in file_layout.nbar:
+        return 1 / file_layout.nbar[name], 1 / file_layout.nbar[name] ** 2
+    if not file_layout.noise_subtracted:
+        raise InputError(
+            f"the shot noise of {name} is in the data, but its density is not; set layout: {{nbar: {{{name}: ...}}}}"
+        )
+    return None
+
+
+def _block(
+    statistic: Statistic, tags: list[Mapping[str, Any]], file_layout: FileLayout, known: dict
+) -> Block:
+    if not all(0 <= number < len(file_layout.filters) for number in statistic.filters):
+        raise InputError(f"it has {statistic}, but only {len(file_layout.filters)} filters, counted from 0")
+    ell, edges = np.array([each["ell"] for each in tags], dtype=float), file_layout.band_edges
+    windows, bands = _windows(tags, ell, edges, known)
+    if edges is None:
+        core = windows[bands] >= windows[bands].max(axis=1, keepdims=True) / 2
+        limits = np.column_stack([core.argmax(axis=1), core.shape[1] - 1 - core[:, ::-1].argmax(axis=1)])
+    else:
+        above = np.searchsorted(edges, ell, side="right")
+        limits = np.column_stack([edges[above - 1], edges[above] - 1])
+    transfer = None
+    if layout.TRANSFER_TAG.format(TRANSFER_TEMPLATES[0]) in tags[0]:
+        transfer = np.array(
+            [[each[layout.TRANSFER_TAG.format(name)] for each in tags] for name in TRANSFER_TEMPLATES]
+        )
+    return Block(statistic, ell, limits, windows, bands, _poisson(statistic, tags[0], file_layout), transfer)
+
+
+def _dataset(data: sacc.Sacc, where: str, options: Options) -> Dataset:
+    ours = any(layout.PIXELATED_KEY in tracer.metadata for tracer in data.tracers.values())
+    if not data.data or (ours and layout.VERSION_KEY not in data.metadata):
+        raise InputError("it has lost its data or its metadata; is it truncated?")
+    own_layout = _own_layout(data, options) if layout.VERSION_KEY in data.metadata else None
+    if not data.has_covariance():
+        raise InputError("it has no covariance")
+    groups = _modelled_points(data, where)
+    rows = np.concatenate(list(groups.values()))
+    names = sorted({name for statistic in groups for name in statistic.tracers})
+    windowless = np.array([data.data[row].tags["ell"] for row in rows if "window" not in data.data[row].tags])
+    has_fsb = any(statistic.filters for statistic in groups)
+    file_layout = own_layout or foreign_layout(data.metadata, names, windowless, has_fsb, options)
+
+    known: dict = {}
+    return Dataset(
+        tracers={name: _tracer(name, data.tracers[name], file_layout) for name in names},
+        filters=file_layout.filters,
+        blocks=tuple(
+            _block(each, [data.data[row].tags for row in groups[each]], file_layout, known) for each in groups
+        ),
+        values=np.asarray(data.mean, dtype=float)[rows],
+        covariance=np.asarray(data.covariance.dense, dtype=float)[np.ix_(rows, rows)],
+        rows=rows,
+        n_mocks=file_layout.n_mocks,
+        noise_subtracted=file_layout.noise_subtracted,
+    )
+
+
+def from_sacc(
+    data: sacc.Sacc, where: str | Path = "the SACC data", hints: Mapping[str, Any] | None = None
+) -> Dataset:
+    """`hints` is the likelihood's option `layout`."""
+    try:
+        return _dataset(data, str(where), Options(hints or {}, "layout", LAYOUT_KEYS))
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None

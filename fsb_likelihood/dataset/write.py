@@ -1,0 +1,99 @@
+"""From a dataset to SACC, and from SACC to disk."""
+
+import gzip
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import sacc
+
+from .. import __version__
+from ..arrays import FloatArray, IntArray
+from ..errors import import_extra
+from ..files import atomic_path
+from ..statistic import TRANSFER_TEMPLATES
+from . import layout
+from .model import Block, Dataset
+
+
+def _tags(block: Block, point: int, corrected: bool) -> dict[str, Any]:
+    pair, triple = map(float, block.poisson or (0.0, 0.0))
+    tags: dict[str, Any] = {"ell": float(block.ell[point]), "window_ind": int(block.bands[point])}
+    if not block.statistic.filters:
+        return {**tags, "noise_cl": pair}
+    tags.update(
+        filter=block.statistic.filters[0],
+        filter2=block.statistic.filters[1],
+        noise_pair=pair,
+        noise_triple=triple,
+    )
+    if corrected:
+        for row, name in enumerate(TRANSFER_TEMPLATES):
+            tags[layout.TRANSFER_TAG.format(name)] = (
+                1.0 if block.transfer is None else float(block.transfer[row, point])
+            )
+    return tags
+
+
+def to_sacc(
+    dataset: Dataset, *, band_edges: IntArray, pixel_window: FloatArray, settings: Mapping[str, Any]
+) -> sacc.Sacc:
+    data, ell = sacc.Sacc(), np.arange(pixel_window.size)
+    for name, tracer in dataset.tracers.items():
+        if tracer.nz is None:
+            beam = np.ones(ell.size) if tracer.beam is None else tracer.beam
+            data.add_tracer("Map", name, spin=0, ell=ell, beam=beam, quantity="cmb_convergence")
+        else:
+            metadata = {layout.PIXELATED_KEY: int(tracer.beam is not None)}
+            data.add_tracer("NZ", name, *tracer.nz, quantity="galaxy_density", metadata=metadata)
+
+    windows = {id(block.windows): sacc.BandpowerWindow(ell, block.windows.T) for block in dataset.blocks}
+    corrected = any(block.transfer is not None for block in dataset.blocks)
+    for block, span in dataset.spans():
+        names = block.statistic.tracers
+        lensing = any(dataset.tracers[name].nz is None for name in names)
+        kind = (
+            layout.FSB_TYPE
+            if block.statistic.filters
+            else layout.LENSING_TYPE
+            if lensing
+            else layout.GALAXY_TYPE
+        )
+        for point, value in enumerate(dataset.values[span]):
+            data.add_data_point(
+                kind, names, float(value), window=windows[id(block.windows)], **_tags(block, point, corrected)
+            )
+    data.add_covariance(dataset.covariance)
+
+    data.metadata.update({
+        layout.VERSION_KEY: layout.FORMAT_VERSION,
+        layout.BAND_EDGES_KEY: band_edges.tolist(),
+        layout.PIXEL_WINDOW_KEY: pixel_window.tolist(),
+        layout.MOCK_COUNT_KEY: dataset.n_mocks,
+        layout.SETTINGS_KEY: json.dumps({**settings, "version": __version__}),
+        layout.FILTER_COUNT_KEY: len(dataset.filters),
+        **{layout.FILTER_KEY.format(number): weights.tolist() for number, weights in enumerate(dataset.filters)},
+    })  # fmt: skip
+    return data
+
+
+def is_hdf5_name(path: Path) -> bool:
+    """Also checks that such a file can be written."""
+    if hdf5 := bool({".hdf5", ".hdf", ".h5"} & set(path.suffixes[-2:])):
+        import_extra("h5py", extra="hdf5", purpose=f"Writing {path}")
+    return hdf5
+
+
+def save_sacc(data: sacc.Sacc, path: Path) -> None:
+    """Write atomically: HDF5 for .hdf5 or .h5, otherwise FITS, and gzipped for .gz."""
+    with atomic_path(path) as partial:
+        plain = partial.with_suffix("") if path.suffix == ".gz" else partial
+        try:
+            (data.save_hdf5 if is_hdf5_name(path) else data.save_fits)(str(plain), overwrite=True)
+            if plain != partial:
+                partial.write_bytes(gzip.compress(plain.read_bytes()))
+        finally:
+            if plain != partial:
+                plain.unlink(missing_ok=True)

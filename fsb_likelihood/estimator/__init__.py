@@ -1,0 +1,1 @@
+"""From maps to bandpowers, windows and covariance. Imports neither CCL nor Cobaya."""

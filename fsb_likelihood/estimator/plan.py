@@ -1,0 +1,69 @@
+"""What to measure, and with which settings."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import FloatArray, IntArray
+from ..statistic import Leg, Statistic, filter_range
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    nside: int
+    band_edges: IntArray
+    ell_max: int  # no band beyond it is written
+    filters: FloatArray  # (n_filter, 3 nside)
+    statistics: tuple[Statistic, ...]
+    backend: str = "ducc"
+    n_iter: int = 0
+    subtract_square_mean: bool = True
+
+    @property
+    def lmax(self) -> int:
+        return 3 * self.nside - 1
+
+    @cached_property
+    def padded_edges(self) -> IntArray:
+        """The bands continued down to ell = 2 and up to lmax, so that power outside them is decoupled too."""
+        first, (before_last, last) = self.band_edges[0], self.band_edges[-2:]
+        below = np.linspace(2, first, max(1, (first - 2) // (self.band_edges[1] - first)) + 1).astype(int)
+        above = np.arange(last, self.lmax + 2, last - before_last)
+        return np.unique(np.concatenate([below[below < first], self.band_edges, above]))
+
+    @cached_property
+    def active_edges(self) -> IntArray:
+        """The padded bands that are written or that a filter covers: those that need a covariance."""
+        written = self.band_edges[self.band_edges <= self.ell_max + 1][-1]
+        needed = max(written, *(filter_range(weights)[1] for weights in self.filters))
+        return self.padded_edges[: np.searchsorted(self.padded_edges, needed) + 1]
+
+    @cached_property
+    def all_statistics(self) -> tuple[Statistic, ...]:
+        """The requested statistics, then the spectra that an FSB's covariance is completed with."""
+        known = {tuple(sorted(each.tracers)): each for each in self.statistics if not each.filters}
+        extra = []
+        for a, b, c in (each.tracers for each in self.statistics if each.filters):
+            for pair in ((a, a), (a, b), (b, b), (a, c), (b, c)):
+                if tuple(sorted(pair)) not in known:
+                    known[tuple(sorted(pair))] = Statistic(pair)
+                    extra.append(Statistic(pair))
+        return (*self.statistics, *extra)
+
+    @cached_property
+    def legs(self) -> tuple[Leg, ...]:
+        """Fields first, then filtered products."""
+        used = dict.fromkeys(leg for statistic in self.all_statistics for leg in statistic.legs)
+        return tuple(sorted(used, key=lambda leg: len(leg.tracers)))
+
+    @property
+    def most_points(self) -> int:
+        return len(self.all_statistics) * (self.active_edges.size - 1)
+
+    @property
+    def memory_estimate(self) -> float:
+        """Bytes: maps and masks, a_lm, the Legendre table, and copies of the covariance."""
+        n_fields = sum(not leg.filters for leg in self.legs)
+        maps = 8 * 12 * self.nside**2 * (7 + 4 * n_fields)
+        return maps + 8 * self.lmax**2 * (len(self.legs) + 3.5) + 48 * self.most_points**2

@@ -1,0 +1,90 @@
+"""Spherical harmonic transforms on the HEALPix grid, through ducc0. a_lm are in healpy's order."""
+
+from functools import cache
+
+import ducc0
+import healpy as hp
+import numpy as np
+
+from ..arrays import ComplexArray, FloatArray, IntArray
+from ..resources import thread_count
+
+
+@cache
+def _multipoles(lmax: int) -> IntArray:
+    return np.concatenate([np.arange(m, lmax + 1, dtype=np.int32) for m in range(lmax + 1)])
+
+
+def alm_lmax(alm: ComplexArray) -> int:
+    return int(hp.Alm.getlmax(alm.shape[-1]))
+
+
+def filter_alm(alm: ComplexArray, weights: FloatArray) -> ComplexArray:
+    """Multiply by `weights`, and drop the multipoles beyond the last one that has any."""
+    ell = _multipoles(alm_lmax(alm))
+    last = int(np.flatnonzero(weights)[-1]) if weights.any() else 0
+    if last < alm_lmax(alm):
+        alm, ell = alm[ell <= last], _multipoles(last)
+    return alm * weights.astype(alm.real.dtype)[ell]
+
+
+def cross_spectrum(first: ComplexArray, second: ComplexArray) -> FloatArray:
+    return hp.alm2cl(first.astype(complex, copy=False), second.astype(complex, copy=False))
+
+
+def white_alm(lmax: int, rng: np.random.Generator) -> ComplexArray:
+    """Gaussian a_lm of unit spectrum."""
+    alm = rng.standard_normal(2 * hp.Alm.getsize(lmax)).view(complex) / np.sqrt(2)
+    alm[: lmax + 1] = np.sqrt(2) * alm[: lmax + 1].real
+    return alm
+
+
+def mix_alm(matrix: FloatArray, alms: list[ComplexArray]) -> list[ComplexArray]:
+    """Apply a matrix (n_ell, n_out, n_in) at each multipole."""
+    ell = _multipoles(alm_lmax(alms[0]))
+    return [
+        np.sum([row[column][ell] * alm for column, alm in enumerate(alms)], axis=0)
+        for row in matrix.transpose(1, 2, 0)
+    ]
+
+
+def matrix_root(spectra: FloatArray) -> FloatArray:
+    """A square root of each matrix in (n_ell, n, n), to draw correlated fields from `white_alm`."""
+    values, vectors = np.linalg.eigh(spectra)
+    return (vectors * np.sqrt(np.maximum(values, 0.0))[:, None]) @ vectors.transpose(0, 2, 1)
+
+
+class Transforms:
+    def __init__(self, nside: int, *, n_iter: int = 0) -> None:
+        self.lmax, self.n_iter = 3 * nside - 1, n_iter
+        self.pixel_area = 4 * np.pi / (12 * nside**2)
+        self._rings = ducc0.healpix.Healpix_Base(nside, "RING").sht_info()
+
+    def synthesis(self, alm: ComplexArray) -> FloatArray:
+        return ducc0.sht.synthesis(
+            alm=alm[None], lmax=alm_lmax(alm), spin=0, nthreads=thread_count(), **self._rings
+        )[0]
+
+    def spin_synthesis(self, alm: ComplexArray, spin: int) -> FloatArray:
+        """The two components of the spin field whose E mode is `alm`."""
+        return ducc0.sht.synthesis(
+            alm=alm[None],
+            lmax=alm_lmax(alm),
+            spin=spin,
+            mode="GRAD_ONLY",
+            nthreads=thread_count(),
+            **self._rings,
+        )
+
+    def _pixel_sum(self, values: FloatArray, lmax: int) -> ComplexArray:
+        alm = ducc0.sht.adjoint_synthesis(
+            map=values[None], lmax=lmax, spin=0, nthreads=thread_count(), **self._rings
+        )
+        alm *= self.pixel_area
+        return alm[0]
+
+    def analysis(self, values: FloatArray) -> ComplexArray:
+        alm = self._pixel_sum(values, self.lmax)
+        for _ in range(self.n_iter):
+            alm += self._pixel_sum(values - self.synthesis(alm), self.lmax)
+        return alm

@@ -1,0 +1,72 @@
+"""Paths, and outputs that are either whole or absent."""
+
+import hashlib
+import os
+import tempfile
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+
+def existing_file(name: PathLike, base: Path = Path()) -> Path:
+    """Expand `~`, resolve against `base`, and insist that the file is there."""
+    path = base / Path(name).expanduser()
+    if not path.is_file():
+        raise InputError(f"{path}: {'is a folder, not a file' if path.is_dir() else 'no such file'}")
+    return path
+
+
+def check_output(path: Path, *, overwrite: bool) -> None:
+    """Find out now, before the long work, whether `path` can be written. Makes its folder."""
+    if path.is_dir():
+        raise InputError(f"{path} is a folder; name a file")
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists; pass --force (overwrite=True in Python) to replace it")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=path.parent) as probe:
+            probe.write(b"\0")
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from error
+
+
+@contextmanager
+def atomic_path(path: Path) -> Iterator[Path]:
+    """Yield a hidden name with the same suffix, which replaces `path` once it is complete."""
+    partial = path.with_name(f".partial-{uuid.uuid4().hex[:8]}-{path.name}")
+    try:
+        yield partial
+        with partial.open("rb+") as stream:
+            os.fsync(stream.fileno())
+        partial.replace(path)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror or error}") from error
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic_path(path) as partial:
+        partial.write_text(text, encoding="utf-8")
+
+
+def fingerprint(*parts: Any) -> str:
+    """SHA-256 of arrays, of nested lists of them, and of values that have a stable repr."""
+    digest = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, np.ndarray):
+            digest.update(repr(part.shape).encode())
+            digest.update(np.ascontiguousarray(part, dtype=float).data)
+        elif isinstance(part, list | tuple):
+            digest.update(fingerprint(*part).encode())
+        else:
+            digest.update(repr(part).encode() + b"\0")
+    return digest.hexdigest()

@@ -1,0 +1,1 @@
+"""Users' files and configuration, turned into checked arrays."""

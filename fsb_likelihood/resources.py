@@ -1,0 +1,45 @@
+"""The cores and memory that this process may use, and progress bars."""
+
+import logging
+import os
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import TypeVar
+
+from tqdm import tqdm
+
+T = TypeVar("T")
+log = logging.getLogger(__name__)
+
+_RANKS_ON_NODE = ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE")
+
+
+def _environment_count(name: str) -> int:
+    first = os.environ.get(name, "").split(",")[0].strip()
+    return int(first) if first.isdigit() else 0
+
+
+def thread_count() -> int:
+    """Threads to use: within the CPU affinity, OMP_NUM_THREADS or else this rank's share of the node."""
+    cores = os.cpu_count() or 1
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else cores
+    if requested := _environment_count("OMP_NUM_THREADS"):
+        return min(requested, allowed)
+    ranks = max(1, *map(_environment_count, _RANKS_ON_NODE))
+    return max(1, min(allowed, cores // ranks))
+
+
+def memory_bytes() -> int:
+    """Physical memory, or the container's limit where that is lower."""
+    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        path = Path("/sys/fs/cgroup", name)
+        if path.is_file() and (text := path.read_text().strip()).isdigit():
+            limits.append(int(text))
+    return min(limits)
+
+
+def progress(items: Iterable[T], description: str, *, total: int | None = None) -> Iterator[T]:
+    """Iterate with a bar, shown only on a terminal and only once the work has proved slow."""
+    hidden = None if log.isEnabledFor(logging.INFO) else True
+    yield from tqdm(items, desc=description, total=total, disable=hidden, delay=1.0, leave=False)
