@@ -44,6 +44,13 @@ def shape_coefficients(name: str, tracers: tuple[str, ...] = ("", "", "")) -> Fl
     return coefficients
 
 
+def template_coefficients(tracers: tuple[str, ...] = ("", "", "")) -> FloatArray:
+    """The coefficients of each of `TRANSFER_TEMPLATES`."""
+    names = ("tree", "quadratic", "tidal", "poisson_cl", "poisson_const")
+    tree, quadratic, tidal, *poisson = (shape_coefficients(name, tracers) for name in names)
+    return np.array([tree, quadratic, tidal + quadratic / 3, *poisson])
+
+
 def separable_fsb(quadrature: Quadrature, shape: Separable, filters: FloatArray) -> FloatArray:
     """The full-sky FSB at every multipole for a pair of filters. Coefficients may have leading axes."""
     first, second = (quadrature.correlation(weights * shape.functions) for weights in filters)

@@ -11,9 +11,9 @@ import numpy as np
 
 from ..arrays import FloatArray
 from ..resources import progress
-from ..statistic import TRANSFER_TEMPLATES, Leg, Statistic
+from ..statistic import Leg, Statistic
 from .estimator import Estimator
-from .separable import Separable, separable_fsb, shape_coefficients, shape_functions
+from .separable import Separable, separable_fsb, shape_functions, template_coefficients
 from .transforms import Transforms, cross_spectrum, filter_alm, white_alm
 
 _SEED = 7980
@@ -123,13 +123,8 @@ def _realisation(
 def _ideal(estimator: Estimator, statistic: Statistic, spectrum: FloatArray) -> tuple[FloatArray, FloatArray]:
     """The bandpowers that the windows predict for each template, and the exact ones of the constant term."""
     quadrature, masks, bands = estimator.quadrature, estimator.masks, estimator.bands[statistic]
-    tree, quadratic, tidal, *poisson = map(
-        shape_coefficients, ("tree", "quadratic", "tidal", *TRANSFER_TEMPLATES[3:])
-    )
     spectrum = spectrum[: quadrature.lmax + 1]
-    shape = Separable(
-        shape_functions(spectrum, spectrum), np.array([tree, quadratic, tidal + quadratic / 3, *poisson])
-    )
+    shape = Separable(shape_functions(spectrum, spectrum), template_coefficients())
     fsbs = separable_fsb(quadrature, shape, estimator.plan.filters[list(statistic.filters)])
     decoupling = estimator.coupling.decoupling(statistic)
 

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from functools import cache
 
 import pyccl as ccl
 
@@ -15,10 +14,18 @@ FIDUCIAL = {"Omega_m": 0.309, "Omega_b": 0.0486, "h": 0.677, "n_s": 0.9667, "sig
 
 # Outside these, CCL or CAMB can hang instead of failing.
 DOMAIN = {
-    "Omega_m": (0.02, 1.0), "Omega_c": (0.01, 1.0), "Omega_b": (0.005, 0.3), "h": (0.3, 1.5), "n_s": (0.5, 1.5),
-    "sigma8": (0.1, 3.0), "A_s": (3e-11, 3e-8), "m_nu": (0.0, 5.0), "w0": (-3.0, -0.2), "w0 + wa": (-6.0, -0.05),
-}  # fmt: skip
-_NEUTRINO_EV = 93.14  # the mass for which Omega_nu h^2 = 1
+    "Omega_m": (0.02, 1.0),
+    "Omega_c": (0.01, 1.0),
+    "Omega_b": (0.005, 0.3),
+    "h": (0.3, 1.5),
+    "n_s": (0.5, 1.5),
+    "sigma8": (0.1, 3.0),
+    "A_s": (3e-11, 3e-8),
+    "m_nu": (0.0, 5.0),
+    "w0": (-3.0, -0.2),
+    "w0 + wa": (-6.0, -0.05),
+}
+NEUTRINO_EV = 93.14  # the mass for which Omega_nu h^2 = 1
 
 
 class Uncomputable(Exception):
@@ -75,7 +82,7 @@ def make_cosmology(
 ) -> ccl.Cosmology:
     """A flat cosmology with its halofit spectrum up to `z_max`. Omega_m includes massive neutrinos."""
     values = {**EXTENSIONS, **params}
-    neutrinos = values["m_nu"] / _NEUTRINO_EV / max(values["h"], DOMAIN["h"][0]) ** 2
+    neutrinos = values["m_nu"] / NEUTRINO_EV / max(values["h"], DOMAIN["h"][0]) ** 2
     values["Omega_c"] = values["Omega_m"] - values["Omega_b"] - neutrinos
     for name, value in {**values, "w0 + wa": values["w0"] + values["wa"]}.items():
         if name in DOMAIN and not DOMAIN[name][0] <= value <= DOMAIN[name][1]:
@@ -96,9 +103,3 @@ def make_cosmology(
                 raise Uncomputable(str(error)) from error
         cosmo.compute_nonlin_power()
     return cosmo
-
-
-@cache
-def fiducial_cosmology(z_max: float) -> ccl.Cosmology:
-    """The fixed cosmology behind scale cuts and mask corrections."""
-    return make_cosmology(FIDUCIAL, z_max=z_max)

@@ -1,0 +1,115 @@
+"""The long runs behind docs/validation.md.
+
+    python benchmarks/validation.py MASKS OUTPUT [CASE ...]
+
+MASKS is a folder with galactic.fits, boss_dr12.fits and quaia_selection.fits (docs/validation.md says where
+they come from). Each case is an ensemble under OUTPUT, which resumes if it is interrupted.
+"""
+
+import argparse
+import logging
+from pathlib import Path
+
+import healpy as hp
+import numpy as np
+
+from fsb_likelihood.simulation.checks import amplitudes
+from fsb_likelihood.simulation.parallel import Ranks
+from fsb_likelihood.simulation.run import complete, read_simulation
+from fsb_likelihood.simulation.summary import summarise
+from fsb_likelihood.simulation.validation import write_report
+
+CMASS_DENSITY = 2.7e5  # per steradian
+FILTER_EDGES = [22, 62, 102, 142, 182]
+
+
+def gaussian_nz(mean, width):
+    z = np.linspace(mean - 4 * width, mean + 4 * width, 161)
+    return z, np.exp(-0.5 * ((z - mean) / width) ** 2)
+
+
+def sample(mask, mean=0.57, width=0.07, nbar=CMASS_DENSITY):
+    return {"mask": mask, "nz": gaussian_nz(mean, width), "nbar": nbar}
+
+
+def survey(mask, filters=None, nbar=CMASS_DENSITY, **simulation):
+    return {
+        "bandpowers": {"width": 20},
+        "filters": {"edges": FILTER_EDGES, **(filters or {})},
+        "tracers": {"g": sample(mask, nbar=nbar)},
+        "simulation": {"count": 600, "params": {"g_b1": 2.0}, **simulation},
+    }
+
+
+def paper(mask):
+    settings = {"bandpowers": {"width": 17}, "filters": {"count": 5}, "mask_correction": False}
+    return survey(mask, kind="lpt", poisson=False, count=1000) | settings
+
+
+def three_fields(masks, **params):
+    return survey(masks[0], params={"low_b1": 1.8, "high_b1": 2.1, "kappa_noise": 1e-7, **params}) | {
+        "tracers": {
+            "low": sample(masks[0], 0.50),
+            "high": sample(masks[1], 0.62),
+            "kappa": {"convergence": True, "mask": masks[2]},
+        },
+        "spectra": "all",
+    }
+
+
+def cases(folder):
+    def binary(name, nside):
+        return (hp.ud_grade(hp.read_map(folder / name).astype(float), nside) > 0.5).astype(float)
+
+    galactic, boss = binary("galactic.fits", 128), binary("boss_dr12.fits", 128)
+    holes = galactic * (np.random.default_rng(0).random(galactic.size) > 0.05)
+    weighted = hp.ud_grade(hp.read_map(folder / "quaia_selection.fits").astype(float), 128)
+    longitude, latitude = hp.pix2ang(128, np.arange(boss.size), lonlat=True)
+    three = [boss, galactic * (longitude < 250), 1.0 * (np.abs(latitude) > 20)]
+    nonlinear = {"low_b2": 0.8, "low_bs": -1.0, "high_b2": -0.6, "high_bs": 0.8}
+    return {
+        "boss": survey(boss),
+        "holes": survey(holes),
+        "weighted": survey(weighted),
+        "holes_signal": survey(holes, kind="lpt", poisson=False),
+        "holes_noise": survey(holes, kind="gaussian", nbar=2e4),
+        "neighbours": survey(galactic, {"neighbours": 1}, count=300),
+        "overlapping": survey(galactic, {"shape": "cosine"}, count=300),
+        "three_fields": three_fields(three),
+        "nonlinear_bias": three_fields(three, **nonlinear),
+        "paper_galactic": paper(binary("galactic.fits", 256)),
+        "paper_boss": paper(binary("boss_dr12.fits", 256)) | {"linear_term": True},
+    }
+
+
+def print_amplitudes(summary):
+    """Each FSB's measured amplitude over the expected one."""
+    template = summary.signal.mean(axis=0) + summary.poisson
+    for name, rows in summary.parts.items():
+        if name.startswith("FSB"):
+            shifts, _ = amplitudes(summary, rows, template)
+            print(f"amplitude of {name}: {1 + shifts.mean():.3f} +- {shifts.std() / np.sqrt(shifts.size):.3f}")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("masks", type=Path)
+    parser.add_argument("output", type=Path)
+    parser.add_argument("cases", nargs="*")
+    parser.add_argument("--processes", type=int, default=1)
+    parser.add_argument("--count", type=int)
+    arguments = parser.parse_args()
+    logging.basicConfig(format="%(message)s")
+    logging.getLogger("fsb_likelihood").setLevel(logging.INFO)
+
+    configs = cases(arguments.masks)
+    for name in arguments.cases or configs:
+        simulation = read_simulation(configs[name], {"output": arguments.output / name, "count": arguments.count})
+        complete(simulation, Ranks(), arguments.processes, overwrite=False)
+        summary = summarise(simulation, simulation.count, arguments.processes)
+        print(f"== {name}\n{write_report(simulation, summary)}", flush=True)
+        print_amplitudes(summary)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""From a SACC file and options to a likelihood, with no sampler."""

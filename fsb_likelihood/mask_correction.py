@@ -1,0 +1,70 @@
+"""Whether a mask needs its bias corrected, and the cached factors that do it."""
+
+import logging
+from functools import partial
+
+import numpy as np
+
+from .arrays import FloatArray
+from .cache import cached_array
+from .estimator.estimator import Estimator
+from .estimator.transfer import calibration_lmax, filter_leakage, mask_transfer
+from .files import fingerprint
+from .inputs.config import Config
+from .inputs.tracers import TracerInput
+from .pixel_window import pixel_window
+from .redshifts import histogram_of
+from .statistic import Statistic
+
+log = logging.getLogger(__name__)
+
+_METHOD_VERSION = 1  # raise it with any change to the factors, so that cached ones are not used
+_TOLERATED_LEAKAGE = 0.1
+
+
+def _is_wanted(config: Config, estimator: Estimator, triple: tuple[str, ...]) -> bool:
+    if config.mask_correction != "auto":
+        return bool(config.mask_correction)
+    leakage = filter_leakage(estimator, triple)
+    wanted = leakage > _TOLERATED_LEAKAGE
+    log.info(
+        "mask_correction: auto is %s for %s: the mask moves up to %.1f%% of a filter's power (limit %.0f%%).",
+        "on" if wanted else "off",
+        " x ".join(triple),
+        100 * leakage,
+        100 * _TOLERATED_LEAKAGE,
+    )
+    return wanted
+
+
+def _calibrate(estimator: Estimator, triple: tuple[str, ...], sample: TracerInput) -> FloatArray:
+    from .theory.fiducial import fiducial_spectrum  # CCL is slow to import, and often not needed
+
+    assert sample.nz is not None
+    log.info("Calibrating the mask correction for %s; it is cached for later runs.", " x ".join(triple))
+    nside = estimator.plan.nside
+    lmax = calibration_lmax(nside)
+    spectrum = fiducial_spectrum(histogram_of(*sample.nz), lmax) * pixel_window(nside, lmax) ** 2
+    return mask_transfer(estimator, triple, spectrum)
+
+
+def mask_corrections(config: Config, estimator: Estimator) -> dict[Statistic, FloatArray]:
+    """The factors (n_template, n_point) of each FSB that is corrected."""
+    plan, corrections = estimator.plan, {}
+    for triple in dict.fromkeys(each.tracers for each in estimator.bands if each.filters):
+        if not _is_wanted(config, estimator, triple):
+            continue
+        bands = {each: kept for each, kept in estimator.bands.items() if each.tracers == triple}
+        sample = next(config.tracers[name] for name in triple if config.tracers[name].nz is not None)
+        footprints = [estimator.footprints[name] for name in triple]
+        key = fingerprint(
+            _METHOD_VERSION,
+            [[each.mask, each.completeness, each.square_mask] for each in footprints],
+            [[triple.index(name) for name in triple], sample.nz],
+            [plan.filters, plan.padded_edges, plan.subtract_square_mean],
+            [[each.filters, kept] for each, kept in bands.items()],
+        )
+        factors = cached_array(f"transfer-{key[:32]}", partial(_calibrate, estimator, triple, sample))
+        splits = np.cumsum([kept.size for kept in bands.values()])[:-1]
+        corrections.update(zip(bands, np.split(factors, splits, axis=1), strict=True))
+    return corrections

@@ -1,0 +1,1 @@
+"""Pictures of data, chains and validation results."""

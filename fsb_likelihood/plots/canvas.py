@@ -1,0 +1,45 @@
+"""Figures that need no display and leave matplotlib's global state alone."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ..arrays import FloatArray
+from ..dataset.model import Dataset
+from ..errors import InputError
+from ..files import atomic_path
+
+
+def panels(count: int, *, width: float = 4.0, height: float = 2.8) -> tuple[Figure, list[Axes]]:
+    figure, (rows, columns) = grid_figure(count, width, height)
+    return figure, [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+
+
+def grid_figure(count: int, width: float, height: float) -> tuple[Figure, tuple[int, int]]:
+    columns = min(count, max(3, math.ceil(math.sqrt(count))))
+    rows = math.ceil(count / columns)
+    return Figure((width * columns, height * rows), layout="constrained"), (rows, columns)
+
+
+def draw_matrix(axes: Axes, matrix: FloatArray, dataset: Dataset, *, limit: float = 1.0) -> None:
+    """A matrix over the data vector, with its statistics marked."""
+    image = axes.imshow(matrix, cmap="RdBu_r", vmin=-limit, vmax=limit, interpolation="nearest")
+    axes.figure.colorbar(image, ax=axes, shrink=0.7)
+    spans = [span for _, span in dataset.spans()]
+    for span in spans[1:]:
+        axes.axhline(span.start - 0.5, color="0.4", lw=0.4)
+        axes.axvline(span.start - 0.5, color="0.4", lw=0.4)
+    centres = [(span.start + span.stop - 1) / 2 for span in spans]
+    size = float(np.clip(200 / len(spans), 3, 8))
+    axes.set_yticks(centres, [str(block.statistic) for block in dataset.blocks], fontsize=size)
+    axes.set_xticks([])
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    if path.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
+        raise InputError(f"{path}: name a picture, such as a .png or .pdf file")
+    with atomic_path(path) as partial:
+        figure.savefig(partial, dpi=100, bbox_inches="tight")

@@ -1,0 +1,1 @@
+"""Mock skies, ensembles of their measurements, and the tests made with them."""

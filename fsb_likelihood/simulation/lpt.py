@@ -1,0 +1,28 @@
+"""The Zel'dovich approximation on the sphere (the 2D LPT fields of arXiv:2409.07980)."""
+
+import logging
+
+import numpy as np
+
+from ..arrays import ComplexArray, FloatArray
+from ..estimator.transforms import Transforms, alm_lmax, filter_alm
+
+log = logging.getLogger(__name__)
+
+
+def lpt_map(transforms: Transforms, alm: ComplexArray, *, determinant: bool = False) -> FloatArray:
+    """delta + (delta^2 - Q^2 - U^2) / 4, or with `determinant` the paper's 1 / det - 1."""
+    ell = np.arange(alm_lmax(alm) + 1.0)
+    tidal = np.sqrt(np.maximum((ell - 1) * (ell + 2), 0) / np.maximum(ell * (ell + 1), 1))
+    delta = transforms.synthesis(alm)
+    quadratic = (delta**2 - (transforms.spin_synthesis(filter_alm(alm, tidal), 2) ** 2).sum(axis=0)) / 4
+    if not determinant:
+        return delta + quadratic
+    jacobian = 1 - delta + quadratic
+    if caustics := int(np.sum(jacobian <= 0)):
+        log.warning(
+            "The 1/det form has caustics in %d pixels, so its sample variances do not converge; "
+            "use the kind lpt.",
+            caustics,
+        )
+    return 1 / jacobian - 1

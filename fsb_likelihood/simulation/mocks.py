@@ -1,0 +1,121 @@
+"""Mock maps of a survey."""
+
+import logging
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import FloatArray
+from ..errors import InputError
+from ..estimator.fields import Footprint, overdensity_of_counts
+from ..estimator.smooth import SmoothModel
+from ..estimator.transforms import Transforms, filter_alm, matrix_root, mix_alm, white_alm
+from ..inputs.config import Config
+from ..pixel_window import pixel_window
+from ..redshifts import histogram_of
+from ..survey import Survey
+from ..theory.cosmology import Uncomputable
+from .lpt import lpt_map
+from .settings import MockSettings
+from .tree import TreeFields, vertex_kernel
+from .truth import Truth
+
+log = logging.getLogger(__name__)
+
+_MANY_CLIPPED = 1e-3  # share of the pixels
+
+
+@dataclass(frozen=True)
+class Mock:
+    signal: dict[str, FloatArray]  # on the full sky, without shot noise
+    observed: dict[str, FloatArray]  # counts, or the field itself; zero outside the mask
+    weighted: dict[str, FloatArray]  # the overdensity or convergence times the mask
+
+
+def _truth(config: Config, settings: MockSettings) -> Truth:
+    samples = {name: tracer.nz and histogram_of(*tracer.nz) for name, tracer in config.tracers.items()}
+    try:
+        return Truth(samples, settings.params, settings.transfer_function, config.plan.lmax)
+    except Uncomputable as error:
+        raise InputError(f"the cosmology of the mocks cannot be computed: {error}") from error
+
+
+def _beams(config: Config) -> FloatArray:
+    window = pixel_window(config.plan.nside, config.plan.lmax)
+    return np.array([window ** int(tracer.pixelated) for tracer in config.tracers.values()])
+
+
+def match_data(config: Config, settings: MockSettings) -> tuple[MockSettings, dict[str, FloatArray]]:
+    """Take each missing b1, and each convergence map's noise spectrum, from the data's auto-spectrum."""
+    params, ell = dict(settings.params), np.arange(config.plan.lmax + 1)
+    noise = {
+        name: np.full(ell.size, params[f"{name}_noise"]) for name in config.tracers if f"{name}_noise" in params
+    }
+    if missing := [name for name in config.tracers if f"{name}_b1" not in params and name not in noise]:
+        if any(tracer.weighted_map is None for tracer in config.tracers.values()):
+            raise InputError(f"with a map missing, simulation: params must set b1 or noise for {missing}")
+        survey = Survey(config)
+        model = SmoothModel(survey.estimator, survey.estimator.leg_spectra(survey.transform_data()))
+        unit = {f"{name}_b1": 1.0 for name in missing}
+        spectra = np.einsum("laa->al", _truth(config, replace(settings, params=params | unit)).spectra)
+        modes = ell * (ell > 20) * (ell < config.plan.active_edges[-1])
+        for name, spectrum in zip(config.tracers, spectra * _beams(config) ** 2, strict=True):
+            if name in missing and config.tracers[name].nz is None:
+                noise[name] = np.maximum(model.signal(name, name) - spectrum, 0.0)
+            elif name in missing:
+                params[f"{name}_b1"] = round(float(np.sqrt(modes @ model.signal(name, name) / (modes @ spectrum))), 2)
+                log.info("Mocks of %s have b1 = %.2f, which matches its C_ell.", name, params[f"{name}_b1"])
+    return replace(settings, params=params), noise
+
+
+class MockMaker:
+    """`noise` holds the noise spectrum of each convergence map."""
+
+    def __init__(self, config: Config, settings: MockSettings, noise: dict[str, FloatArray]) -> None:
+        self._tracers, self._settings, self._noise = config.tracers, settings, noise
+        self._transforms, self._beams = Transforms(config.plan.nside), _beams(config)
+        truth = _truth(config, settings)
+        self._root, self._tree = matrix_root(truth.spectra), None
+        if settings.kind == "tree":
+            kernels = [
+                vertex_kernel(b1, *(settings.params.get(f"{name}_{each}", 0.0) for each in ("b2", "bs")))
+                for name, b1 in zip(config.tracers, truth.b1, strict=True)
+            ]
+            self._tree = TreeFields(truth, kernels)
+        self._warned = False
+
+    def _signals(self, rng: np.random.Generator) -> list[FloatArray]:
+        kind, transforms = self._settings.kind, self._transforms
+        if self._tree:
+            alms = self._tree.draw(rng)
+        else:
+            alms = mix_alm(self._root, [white_alm(transforms.lmax, rng) for _ in self._tracers])
+        alms = list(map(filter_alm, alms, self._beams))
+        if kind.startswith("lpt"):
+            return [lpt_map(transforms, alm, determinant=kind != "lpt") for alm in alms]
+        return list(map(transforms.synthesis, alms))
+
+    def _counts(self, name: str, delta: FloatArray, footprint: Footprint, rng: np.random.Generator) -> FloatArray:
+        assert footprint.noise is not None
+        if (share := np.mean(delta < -1)) > _MANY_CLIPPED and not self._warned:
+            log.warning("%s: %.1f%% of a mock's pixels have delta < -1 and stay empty.", name, 100 * share)
+            self._warned = True
+        mean = self._transforms.pixel_area / footprint.noise[0] * footprint.completeness
+        return rng.poisson(mean * (footprint.mask > 0) * np.maximum(1 + delta, 0.0)).astype(float)
+
+    def draw(self, index: int) -> Mock:
+        """Realisation `index`, which depends on nothing but the settings."""
+        rng = np.random.default_rng([self._settings.seed, index])
+        mock = Mock(dict(zip(self._tracers, self._signals(rng), strict=True)), {}, {})
+        for name, tracer in self._tracers.items():
+            footprint = tracer.footprint
+            if name in self._noise:
+                alm = filter_alm(white_alm(self._transforms.lmax, rng), np.sqrt(self._noise[name]))
+                mock.signal[name] += self._transforms.synthesis(alm)
+            if footprint.noise:
+                counts = mock.observed[name] = self._counts(name, mock.signal[name], footprint, rng)
+                mock.weighted[name] = overdensity_of_counts(counts, footprint.mask, footprint.completeness)[0]
+            else:
+                mock.observed[name] = mock.signal[name] * (footprint.mask > 0)
+                mock.weighted[name] = mock.signal[name] * footprint.mask
+        return mock

@@ -1,0 +1,107 @@
+"""Fields whose spectra and bispectra are those of the model.
+
+With Y = C^-1 G for Gaussian fields G, the sum G + B(Y, Y) / 6 has the bispectrum B to leading order. Of all
+quadratic terms that do so, this symmetric one has the least power: large-scale flows cancel in it.
+"""
+
+from collections.abc import Sequence
+
+import ducc0
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from ..arrays import ComplexArray, FloatArray
+from ..errors import InputError
+from ..estimator.transforms import cross_spectrum, matrix_root, mix_alm, white_alm
+from ..resources import thread_count
+from ..triangles import KERNELS, Kernel, combine_kernels
+from .truth import Truth
+
+_SEED = 17796
+_CALIBRATION_ROUNDS = (2, 4, 12)  # realisations in each
+_LARGEST_SHARE = 0.3  # of a field's power, for its quadratic part
+
+
+class _ExactGrid:
+    """Gauss-Legendre rings on which a product of three fields is integrated exactly.
+
+    The kernels are sums of large terms that cancel, which HEALPix's quadrature would spoil.
+    """
+
+    def __init__(self, lmax: int) -> None:
+        self._shape = {"ntheta": 3 * lmax // 2 + 1, "nphi": ducc0.fft.good_size(3 * lmax + 1, True)}
+        self._options = {"spin": 0, "lmax": lmax, "geometry": "GL"}
+
+    def synthesis(self, alm: ComplexArray) -> FloatArray:
+        return ducc0.sht.synthesis_2d(alm=alm[None], nthreads=thread_count(), **self._shape, **self._options)[0]
+
+    def analysis(self, values: FloatArray) -> ComplexArray:
+        return ducc0.sht.analysis_2d(map=values[None], nthreads=thread_count(), **self._options)[0]
+
+
+def vertex_kernel(b1: float, b2: float, bs: float) -> Kernel:
+    return combine_kernels((b1, KERNELS["tree"]), (b2, KERNELS["quadratic"]), (bs, KERNELS["tidal"]))
+
+
+class TreeFields:
+    def __init__(self, truth: Truth, kernels: Sequence[Kernel]) -> None:
+        self._lmax = len(truth.spectra) - 1
+        self._grid, self._x = _ExactGrid(self._lmax), (np.arange(self._lmax + 1) + 0.5) ** 2
+        self._vertices = [(kernel, truth.linear_legs(vertex)) for vertex, kernel in enumerate(kernels)]
+        self._set_gaussian_spectra(truth.spectra)
+        for number, count in enumerate(_CALIBRATION_ROUNDS):
+            added = self._quadratic_power(truth.spectra, count, np.random.default_rng([_SEED, number]))
+            self._set_gaussian_spectra(truth.spectra - added)
+
+    def _set_gaussian_spectra(self, spectra: FloatArray) -> None:
+        self._root = matrix_root(spectra)
+        sigma = np.sqrt(np.maximum(np.einsum("laa->la", spectra), 1e-100))
+        scale = sigma[:, :, None] * sigma[:, None]
+        self._inverse = np.linalg.pinv(spectra / scale, rcond=1e-6, hermitian=True) / scale
+
+    def _quadratic_power(self, spectra: FloatArray, count: int, rng: np.random.Generator) -> FloatArray:
+        """The smoothed spectra of the quadratic parts, by which those of the Gaussian ones are lowered."""
+        total = np.zeros_like(spectra)
+        for _ in range(count):
+            parts = self._parts(rng)[1]
+            total += np.array([[cross_spectrum(a, b) for a in parts] for b in parts]).T / count
+        sigma = np.sqrt(np.einsum("laa->la", spectra[1:]))
+        scale = sigma[:, :, None] * sigma[:, None]
+        share = uniform_filter1d(total[1:] / scale, 11, axis=0)
+        if share.max() > _LARGEST_SHARE:
+            raise InputError(
+                f"tree-level mocks need weak fluctuations, but the quadratic part has {share.max():.0%} of "
+                "the power; use a lower nside, a broader n(z), or the kind lpt"
+            )
+        return np.pad(share * scale, [(1, 0), (0, 0), (0, 0)])
+
+    def _parts(self, rng: np.random.Generator) -> tuple[list[ComplexArray], list[ComplexArray]]:
+        gaussian = mix_alm(self._root, [white_alm(self._lmax, rng) for _ in self._vertices])
+        weighted = mix_alm(self._inverse, gaussian)
+        quadratic = np.zeros((len(gaussian), gaussian[0].size), complex)
+
+        def maps(weights: FloatArray, powers: range) -> dict[int, FloatArray]:
+            alms = mix_alm(np.array([weights * self._x**n for n in powers]).transpose(2, 0, 1), weighted)
+            return dict(zip(powers, map(self._grid.synthesis, alms), strict=True))
+
+        def slope(weights: FloatArray, products: dict[int, FloatArray]) -> ComplexArray:
+            matrix = np.array([weights * self._x**n / 6 for n in products]).T
+            return np.array(mix_alm(matrix, [self._grid.analysis(each) for each in products.values()]))
+
+        for vertex, (kernel, legs) in enumerate(self._vertices):
+            own = np.outer(np.arange(len(gaussian)) == vertex, np.arange(self._lmax + 1) > 0)
+            third = maps(own, range(3))
+            on_vertex = {power: np.zeros_like(third[0]) for power in third}
+            for leg in legs:
+                linear = maps(leg, range(-1, 2))
+                on_leg = {power: np.zeros_like(third[0]) for power in linear}
+                for (i, j, k), coefficient in kernel.items():
+                    partner = coefficient * linear[j]
+                    on_vertex[k] += partner * linear[i]
+                    on_leg[i] += partner * third[k]
+                quadratic += 2 * slope(leg, on_leg)  # the kernels are symmetric in their two linear legs
+            quadratic += slope(own, on_vertex)
+        return gaussian, list(quadratic)
+
+    def draw(self, rng: np.random.Generator) -> list[ComplexArray]:
+        return [gaussian + quadratic for gaussian, quadratic in zip(*self._parts(rng), strict=True)]
