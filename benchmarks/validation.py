@@ -46,8 +46,10 @@ def paper(mask):
     return survey(mask, kind="lpt", poisson=False, count=1000) | settings
 
 
-def three_fields(masks, **params):
-    return survey(masks[0], params={"low_b1": 1.8, "high_b1": 2.1, "kappa_noise": 1e-7, **params}) | {
+def three_fields(masks, seed, **params):
+    return survey(
+        masks[0], count=400, seed=seed, params={"low_b1": 1.8, "high_b1": 2.1, "kappa_noise": 1e-7, **params}
+    ) | {
         "tracers": {
             "low": sample(masks[0], 0.50),
             "high": sample(masks[1], 0.62),
@@ -69,14 +71,14 @@ def cases(folder):
     nonlinear = {"low_b2": 0.8, "low_bs": -1.0, "high_b2": -0.6, "high_bs": 0.8}
     return {
         "boss": survey(boss),
-        "holes": survey(holes),
-        "weighted": survey(weighted),
-        "holes_signal": survey(holes, kind="lpt", poisson=False),
-        "holes_noise": survey(holes, kind="gaussian", nbar=2e4),
-        "neighbours": survey(galactic, {"neighbours": 1}, count=300),
-        "overlapping": survey(galactic, {"shape": "cosine"}, count=300),
-        "three_fields": three_fields(three),
-        "nonlinear_bias": three_fields(three, **nonlinear),
+        "holes": survey(holes, seed=1),
+        "weighted": survey(weighted, seed=2),
+        "holes_signal": survey(holes, kind="lpt", poisson=False, seed=3),
+        "holes_noise": survey(holes, kind="gaussian", nbar=2e4, seed=4),
+        "neighbours": survey(galactic, {"neighbours": 1}, count=300, seed=5),
+        "overlapping": survey(galactic, {"shape": "cosine"}, count=300, seed=6),
+        "three_fields": three_fields(three, 7),
+        "nonlinear_bias": three_fields(three, 8, **nonlinear),
         "paper_galactic": paper(binary("galactic.fits", 256)),
         "paper_boss": paper(binary("boss_dr12.fits", 256)) | {"linear_term": True},
     }
@@ -88,7 +90,9 @@ def print_amplitudes(summary):
     for name, rows in summary.parts.items():
         if name.startswith("FSB"):
             shifts, _ = amplitudes(summary, rows, template)
-            print(f"amplitude of {name}: {1 + shifts.mean():.3f} +- {shifts.std() / np.sqrt(shifts.size):.3f}")
+            print(
+                f"amplitude of {name}: {1 + shifts.mean():.3f} +- {shifts.std() / np.sqrt(shifts.size):.3f}"
+            )
 
 
 def main():
@@ -104,7 +108,9 @@ def main():
 
     configs = cases(arguments.masks)
     for name in arguments.cases or configs:
-        simulation = read_simulation(configs[name], {"output": arguments.output / name, "count": arguments.count})
+        simulation = read_simulation(
+            configs[name], {"output": arguments.output / name, "count": arguments.count}
+        )
         complete(simulation, Ranks(), arguments.processes, overwrite=False)
         summary = summarise(simulation, simulation.count, arguments.processes)
         print(f"== {name}\n{write_report(simulation, summary)}", flush=True)

@@ -10,6 +10,11 @@ CORRECTIONS = ("sellentin_heavens", "hartlap")
 _SINGULAR = 1e-12  # share of a point's variance that the others leave unexplained
 
 
+def correlation_of(covariance: FloatArray) -> FloatArray:
+    sigma = np.sqrt(np.diag(covariance))
+    return covariance / np.outer(sigma, sigma)
+
+
 def checked_cholesky(covariance: FloatArray, remedy: str) -> FloatArray:
     """The lower Cholesky factor, or an error that ends with `remedy`."""
     variance = np.diag(covariance)
@@ -17,15 +22,16 @@ def checked_cholesky(covariance: FloatArray, remedy: str) -> FloatArray:
         raise InputError(f"the covariance holds NaN or infinite values; {remedy}")
     if np.any(variance <= 0):
         count = np.sum(variance <= 0)
-        raise InputError(f"the covariance is not positive definite: {count} variances are not positive; {remedy}")
-    sigma = np.sqrt(variance)
-    correlation = covariance / np.outer(sigma, sigma)
+        raise InputError(
+            f"the covariance is not positive definite: {count} variances are not positive; {remedy}"
+        )
+    correlation = correlation_of(covariance)
     if np.abs(correlation - correlation.T).max() > 1e-5:
         raise InputError(f"the covariance is not symmetric; {remedy}")
     try:
         factor = cholesky(correlation, lower=True)
         if np.diag(factor).min() ** 2 > _SINGULAR:
-            return sigma[:, None] * factor
+            return np.sqrt(variance)[:, None] * factor
     except LinAlgError:
         pass
     lowest = np.linalg.eigvalsh(correlation)[0]
@@ -39,7 +45,12 @@ class Gaussian:
     """With `n_mocks`, the covariance is a sample covariance, and the likelihood allows for its noise."""
 
     def __init__(
-        self, values: FloatArray, covariance: FloatArray, *, n_mocks: int = 0, correction: str = CORRECTIONS[0]
+        self,
+        values: FloatArray,
+        covariance: FloatArray,
+        *,
+        n_mocks: int = 0,
+        correction: str = CORRECTIONS[0],
     ) -> None:
         if not np.isfinite(values).all():
             raise InputError(f"{np.sum(~np.isfinite(values))} data points are NaN or infinite; cut them")

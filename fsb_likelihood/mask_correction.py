@@ -8,7 +8,7 @@ import numpy as np
 from .arrays import FloatArray
 from .cache import cached_array
 from .estimator.estimator import Estimator
-from .estimator.transfer import calibration_lmax, filter_leakage, mask_transfer
+from .estimator.transfer import calibration_lmax, estimated_bias, mask_transfer
 from .files import fingerprint
 from .inputs.config import Config
 from .inputs.tracers import TracerInput
@@ -19,20 +19,20 @@ from .statistic import Statistic
 log = logging.getLogger(__name__)
 
 _METHOD_VERSION = 1  # raise it with any change to the factors, so that cached ones are not used
-_TOLERATED_LEAKAGE = 0.1
+_TOLERATED_BIAS = 0.2  # standard deviations
 
 
 def _is_wanted(config: Config, estimator: Estimator, triple: tuple[str, ...]) -> bool:
     if config.mask_correction != "auto":
         return bool(config.mask_correction)
-    leakage = filter_leakage(estimator, triple)
-    wanted = leakage > _TOLERATED_LEAKAGE
+    bias = estimated_bias(estimator, triple)
+    wanted = bias > _TOLERATED_BIAS
     log.info(
-        "mask_correction: auto is %s for %s: the mask moves up to %.1f%% of a filter's power (limit %.0f%%).",
+        "mask_correction: auto is %s for %s: the mask's bias is estimated at %.2f sigma, and the limit is %g.",
         "on" if wanted else "off",
         " x ".join(triple),
-        100 * leakage,
-        100 * _TOLERATED_LEAKAGE,
+        bias,
+        _TOLERATED_BIAS,
     )
     return wanted
 

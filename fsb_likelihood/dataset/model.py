@@ -1,6 +1,6 @@
 """A data vector with all that is needed to predict it."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -72,8 +72,3 @@ class Dataset:
             covariance=self.covariance[np.ix_(keep, keep)],
             rows=self.rows[keep],
         )
-
-    def of_tracers(self, names: Collection[str]) -> "Dataset":
-        """The statistics that involve no other tracers."""
-        wanted = [set(block.statistic.tracers) <= set(names) for block in self.blocks]
-        return self.select(np.repeat(wanted, [block.ell.size for block in self.blocks]))

@@ -1,10 +1,11 @@
-"""Smooth curves through noisy spectra: penalised splines in log(ell + 10)."""
+"""Smooth curves through noisy spectra: penalised splines in the logarithm of ell plus an offset."""
 
 import numpy as np
 from scipy.interpolate import BSpline
 
 from ..arrays import FloatArray
 
+_OFFSET = 3
 _KNOT_SPACING = 0.6
 _LOG_CURVATURE = 0.3  # prior scatter of the second differences of a logarithm
 _CORRELATION_SLOPE = 0.1  # prior scatter of the first differences of a correlation coefficient
@@ -12,9 +13,9 @@ _CORRELATION_SLOPE = 0.1  # prior scatter of the first differences of a correlat
 
 def spline_basis(start: int, stop: int, lmax: int) -> FloatArray:
     """Quadratic B-splines on start <= ell < stop, held constant outside; shape (lmax + 1, n)."""
-    position = np.log((np.clip(np.arange(lmax + 1), start, stop) + 10) / (start + 10))
-    position /= np.log((stop + 10) / (start + 10))
-    count = max(1, round(np.log((stop + 10) / (start + 10)) / _KNOT_SPACING))
+    position = np.log((np.clip(np.arange(lmax + 1), start, stop) + _OFFSET) / (start + _OFFSET))
+    position /= np.log((stop + _OFFSET) / (start + _OFFSET))
+    count = max(1, round(np.log((stop + _OFFSET) / (start + _OFFSET)) / _KNOT_SPACING))
     return BSpline.design_matrix(position * count, np.arange(-2.0, count + 3), 2, extrapolate=True).toarray()
 
 

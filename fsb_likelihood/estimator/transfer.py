@@ -11,12 +11,13 @@ import numpy as np
 
 from ..arrays import FloatArray
 from ..resources import progress
-from ..statistic import Leg, Statistic
+from ..statistic import Leg, Statistic, filter_range
 from .estimator import Estimator
 from .separable import Separable, separable_fsb, shape_functions, template_coefficients
 from .transforms import Transforms, cross_spectrum, filter_alm, white_alm
 
 _SEED = 7980
+_SIGNAL_TO_NOISE_PER_MODE = 0.11  # of the FSB of a CMASS-like sample
 _USELESS_ERROR = 0.3  # a factor this uncertain is drawn half way back to one
 
 
@@ -29,15 +30,20 @@ def _fsbs(estimator: Estimator, triple: tuple[str, ...]) -> list[Statistic]:
     return [statistic for statistic in estimator.bands if statistic.tracers == triple]
 
 
-def filter_leakage(estimator: Estimator, triple: tuple[str, ...]) -> float:
-    """The largest share of a filter's power that the mask moves away: a cheap gauge of the bias."""
-    masks, quadrature = estimator.masks, estimator.quadrature
+def estimated_bias(estimator: Estimator, triple: tuple[str, ...]) -> float:
+    """A cheap gauge of the uncorrected bias in the FSB's amplitude, in standard deviations.
+
+    A filter's amplitude falls by about the share of the mask's power that lies beyond that filter.
+    """
+    masks, quadrature, statistics = estimator.masks, estimator.quadrature, _fsbs(estimator, triple)
     a, b, c = (masks.of(Leg((name,))) for name in triple)
     pair = sorted((masks.times(a, b), masks.times(masks.square(triple[:2]), c)))
-    retained = masks.correlation(*pair) / masks.mean_product(*pair)
-    used = sorted({number for statistic in _fsbs(estimator, triple) for number in statistic.filters})
-    power = quadrature.weights * quadrature.correlation(estimator.plan.filters[used]) ** 2
-    return float(np.abs(1 - power @ retained / power.sum(axis=1)).max())
+    power = quadrature.spectrum(masks.correlation(*pair)) * quadrature.modes / masks.mean_product(*pair)
+    filters = estimator.plan.filters[sorted({number for each in statistics for number in each.filters})]
+    lost = np.array([1 - power[: filter_range(weights)[1]].sum() for weights in filters])
+    shapes = filters / np.abs(filters).max(axis=1, keepdims=True)
+    modes = shapes**2 @ (4 * np.pi * quadrature.modes) * masks.sky_fraction(*statistics[0].legs)
+    return _SIGNAL_TO_NOISE_PER_MODE * float(np.sqrt(lost**2 @ modes))
 
 
 def _mock_maps(

@@ -81,10 +81,14 @@ def read_yaml(path: Path) -> Any:
     for number, line in enumerate(text.split("\n"), start=1):
         if "\ufffd" in line.split("#")[0]:
             raise InputError(f"{path}, line {number}: is not UTF-8; save the file as UTF-8")
+    return parse_yaml(text, path)
+
+
+def parse_yaml(text: str, origin: Path | str) -> Any:
     try:
         return yaml.load(re.sub(r"[ \t]+$", "", text, flags=re.MULTILINE), _Loader)
     except yaml.MarkedYAMLError as error:
         place = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        raise InputError(f"{path}{place}: {error.problem}") from error
+        raise InputError(f"{origin}{place}: {error.problem}") from error
     except (yaml.YAMLError, ValueError) as error:
-        raise InputError(f"{path}: is not valid yaml ({error})") from error
+        raise InputError(f"{origin}: is not valid yaml ({error})") from error

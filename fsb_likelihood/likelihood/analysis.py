@@ -19,13 +19,14 @@ class Analysis:
 
     def __init__(self, options: Options) -> None:
         self.options, self.path = options, options.path("sacc_file")
-        self.whole = from_sacc(load_sacc(self.path), self.path, options.get("layout", None))
-        self.keep = kept_points(self.whole, options)
-        report_selection(self.whole, self.keep)
-        self.dataset = self.whole.select(self.keep)
+        whole = from_sacc(load_sacc(self.path), self.path, options.get("layout", None))
+        keep = kept_points(whole, options)
+        report_selection(whole, keep)
+        self._samples = [name for name, tracer in whole.tracers.items() if tracer.nz]
+        self.dataset = whole.select(keep)
         self.gaussian = self._gaussian(np.full(self.dataset.values.size, True))
         points = {kind: self.dataset.is_kind(kind) for kind in KINDS}
-        self._parts = {kind: (rows, self._gaussian(rows)) for kind, rows in points.items() if rows.any()}
+        self.parts = {kind: (rows, self._gaussian(rows)) for kind, rows in points.items() if rows.any()}
 
     def _gaussian(self, rows: np.ndarray) -> Gaussian:
         values, covariance = self.dataset.values[rows], self.dataset.covariance[np.ix_(rows, rows)]
@@ -35,13 +36,11 @@ class Analysis:
         except InputError as error:
             raise InputError(f"{self.path}: {error}") from None
 
-    def projector(self, given: Collection[str], *, whole: bool = False) -> Projector:
-        """For the parameters in `given`. With `whole`, also for the points that the cuts remove."""
-        samples = [name for name, tracer in self.whole.tracers.items() if tracer.nz]
-        model = read_model(self.dataset, self.options, given, samples)
-        return Projector(self.whole.of_tracers(self.dataset.tracers) if whole else self.dataset, model)
+    def projector(self, given: Collection[str]) -> Projector:
+        """For the model that has the parameters in `given`."""
+        return Projector(self.dataset, read_model(self.dataset, self.options, given, self._samples))
 
     def chi2_of_parts(self, prediction: FloatArray) -> dict[str, float]:
         """The chi-squared of the spectra and of the FSBs, each by itself; zero for a part not in use."""
-        found = {kind: gaussian.chi2(prediction[rows]) for kind, (rows, gaussian) in self._parts.items()}
+        found = {kind: gaussian.chi2(prediction[rows]) for kind, (rows, gaussian) in self.parts.items()}
         return dict.fromkeys(KINDS, 0.0) | found

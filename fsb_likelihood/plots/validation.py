@@ -5,12 +5,14 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from ..arrays import FloatArray
-from ..simulation.checks import correlation_of
+from ..gaussian import correlation_of
 from ..simulation.summary import COVARIANCES, Summary
 from .canvas import draw_matrix, panels
 
 
-def _by_band(summary: Summary, curves: dict[str, FloatArray], centre: float, band: float, label: str) -> Figure:
+def _by_band(
+    summary: Summary, curves: dict[str, FloatArray], centre: float, band: float, label: str
+) -> Figure:
     figure, axes = panels(len(summary.dataset.blocks), height=2.3)
     for panel, (block, span) in zip(axes, summary.dataset.spans(), strict=True):
         panel.axhspan(centre - band, centre + band, color="0.92")
@@ -67,4 +69,6 @@ def _pulls(summary: Summary) -> Figure:
 
 def validation_figures(summary: Summary) -> dict[str, Figure]:
     makers = {"bias": _bias, "errors": _errors, "correlation": _correlation, "chi2": _chi2}
-    return {name: make(summary) for name, make in (makers | ({"pulls": _pulls} if summary.pulls else {})).items()}
+    return {
+        name: make(summary) for name, make in (makers | ({"pulls": _pulls} if summary.pulls else {})).items()
+    }

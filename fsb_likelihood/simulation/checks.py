@@ -7,6 +7,7 @@ import numpy as np
 from scipy import stats
 
 from ..arrays import FloatArray
+from ..gaussian import correlation_of
 from .summary import Summary
 
 _FALSE_ALARM = 0.003  # the chance that the scatter of a finite ensemble fails one test
@@ -36,11 +37,6 @@ def _chance(samples: FloatArray, trials: int = 1) -> float:
     return float(_sigmas(trials) * np.std(samples, ddof=1) / np.sqrt(len(samples)))
 
 
-def correlation_of(covariance: FloatArray) -> FloatArray:
-    sigma = np.sqrt(np.diag(covariance))
-    return covariance / np.outer(sigma, sigma)
-
-
 def amplitudes(summary: Summary, rows: np.ndarray, template: FloatArray) -> tuple[FloatArray, float]:
     """Each mock's residual as a multiple of `template` on some points, and the error of one such value."""
     weights = np.linalg.solve(summary.dataset.covariance[np.ix_(rows, rows)], template[rows])
@@ -53,14 +49,27 @@ def _bias_checks(summary: Summary) -> Iterator[Check]:
     worst = scaled[:, np.argmax(np.abs(scaled.mean(axis=0)))]
     yield Check("mask bias of the worst band (sigma)", worst.mean(), 0, 0.5, _chance(worst, scaled.shape[1]))
     for name in (each for each in ("all C_ell", "all FSB") if each in summary.parts):
-        shifts, error = amplitudes(summary, summary.parts[name], summary.signal.mean(axis=0) + summary.poisson)
-        yield Check(f"mask bias of the amplitude of {name} (sigma)", shifts.mean() / error, 0, 0.3, _chance(shifts / error))
+        shifts, error = amplitudes(
+            summary, summary.parts[name], summary.signal.mean(axis=0) + summary.poisson
+        )
+        yield Check(
+            f"mask bias of the amplitude of {name} (sigma)",
+            shifts.mean() / error,
+            0,
+            0.3,
+            _chance(shifts / error),
+        )
 
 
 def _covariance_checks(summary: Summary) -> Iterator[Check]:
     count, size = summary.values.shape
     yield Check("covariances that are not positive definite", summary.indefinite, 0, 0)
-    squares = (summary.values - summary.dataset.values) ** 2 / np.diag(summary.dataset.covariance) * count / (count - 1)
+    squares = (
+        (summary.values - summary.dataset.values) ** 2
+        / np.diag(summary.dataset.covariance)
+        * count
+        / (count - 1)
+    )
     yield Check("simulated / analytic variance, mean", squares.mean(), 1, 0.05, _chance(squares.mean(axis=1)))
     ratios = np.sqrt(squares.mean(axis=0))
     worst = ratios[np.argmax(np.abs(ratios - 1))]
@@ -76,7 +85,9 @@ def _chi2_checks(summary: Summary) -> Iterator[Check]:
         if name.startswith("all"):
             yield Check(f"chi-squared per point, {name}", chi2.mean() / size, 1, 0.05, _chance(chi2 / size))
         distance = stats.kstest(chi2, "chi2", args=(size,)).statistic
-        yield Check(f"KS distance, {name}", distance, 0, 0.1, stats.kstwo.isf(_FALSE_ALARM / trials, chi2.size))
+        yield Check(
+            f"KS distance, {name}", distance, 0, 0.1, stats.kstwo.isf(_FALSE_ALARM / trials, chi2.size)
+        )
 
 
 def _pull_checks(summary: Summary) -> Iterator[Check]:
@@ -84,7 +95,9 @@ def _pull_checks(summary: Summary) -> Iterator[Check]:
         yield Check(f"pull of {name}, mean", pulls.mean(), 0, 0.2, _chance(pulls))
         yield Check(f"pull of {name}, width", pulls.std(ddof=1), 1, 0.12, _sigmas() / np.sqrt(2 * pulls.size))
     for name, pull in summary.mean_pulls.items():
-        yield Check(f"{name} from the mean mock (sigma)", pull, 0, 0.3, _sigmas() / np.sqrt(len(summary.values)))
+        yield Check(
+            f"{name} from the mean mock (sigma)", pull, 0, 0.3, _sigmas() / np.sqrt(len(summary.values))
+        )
 
 
 def run_checks(summary: Summary) -> list[Check]:

@@ -7,6 +7,7 @@ quadratic terms that do so, this symmetric one has the least power: large-scale 
 from collections.abc import Sequence
 
 import ducc0
+import healpy as hp
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
@@ -33,7 +34,9 @@ class _ExactGrid:
         self._options = {"spin": 0, "lmax": lmax, "geometry": "GL"}
 
     def synthesis(self, alm: ComplexArray) -> FloatArray:
-        return ducc0.sht.synthesis_2d(alm=alm[None], nthreads=thread_count(), **self._shape, **self._options)[0]
+        return ducc0.sht.synthesis_2d(alm=alm[None], nthreads=thread_count(), **self._shape, **self._options)[
+            0
+        ]
 
     def analysis(self, values: FloatArray) -> ComplexArray:
         return ducc0.sht.analysis_2d(map=values[None], nthreads=thread_count(), **self._options)[0]
@@ -48,10 +51,10 @@ class TreeFields:
         self._lmax = len(truth.spectra) - 1
         self._grid, self._x = _ExactGrid(self._lmax), (np.arange(self._lmax + 1) + 0.5) ** 2
         self._vertices = [(kernel, truth.linear_legs(vertex)) for vertex, kernel in enumerate(kernels)]
+        self._spectra, self._amplitude = truth.spectra, 1.0
         self._set_gaussian_spectra(truth.spectra)
         for number, count in enumerate(_CALIBRATION_ROUNDS):
-            added = self._quadratic_power(truth.spectra, count, np.random.default_rng([_SEED, number]))
-            self._set_gaussian_spectra(truth.spectra - added)
+            self._calibrate(count, np.random.default_rng([_SEED, number]))
 
     def _set_gaussian_spectra(self, spectra: FloatArray) -> None:
         self._root = matrix_root(spectra)
@@ -59,13 +62,24 @@ class TreeFields:
         scale = sigma[:, :, None] * sigma[:, None]
         self._inverse = np.linalg.pinv(spectra / scale, rcond=1e-6, hermitian=True) / scale
 
-    def _quadratic_power(self, spectra: FloatArray, count: int, rng: np.random.Generator) -> FloatArray:
-        """The smoothed spectra of the quadratic parts, by which those of the Gaussian ones are lowered."""
-        total = np.zeros_like(spectra)
+    def _skewness(self, gaussian: ComplexArray, quadratic: ComplexArray, power: FloatArray) -> FloatArray:
+        """Of a whitened field at the larger scales: the leading order, and the cube of the quadratic part."""
+        weights = np.append(0.0, power[1:] ** -0.5 * (np.arange(self._lmax) < self._lmax // 2))
+        g, n = (self._grid.synthesis(hp.almxfl(alm, weights)) for alm in (gaussian, quadratic))
+        return np.array([self._grid.analysis(values)[0].real for values in (3 * g**2 * n, n**3)])
+
+    def _calibrate(self, count: int, rng: np.random.Generator) -> None:
+        """Lower the Gaussian spectra by the quadratic parts' own, and those parts by their own skewness."""
+        total, skewness, power = (
+            np.zeros_like(self._spectra),
+            np.zeros(2),
+            np.einsum("laa->al", self._spectra),
+        )
         for _ in range(count):
-            parts = self._parts(rng)[1]
-            total += np.array([[cross_spectrum(a, b) for a in parts] for b in parts]).T / count
-        sigma = np.sqrt(np.einsum("laa->la", spectra[1:]))
+            gaussian, quadratic = self._parts(rng)
+            total += np.array([[cross_spectrum(a, b) for a in quadratic] for b in quadratic]).T / count
+            skewness += np.sum(list(map(self._skewness, gaussian, quadratic, power)), axis=0)
+        sigma = np.sqrt(power.T[1:])
         scale = sigma[:, :, None] * sigma[:, None]
         share = uniform_filter1d(total[1:] / scale, 11, axis=0)
         if share.max() > _LARGEST_SHARE:
@@ -73,7 +87,8 @@ class TreeFields:
                 f"tree-level mocks need weak fluctuations, but the quadratic part has {share.max():.0%} of "
                 "the power; use a lower nside, a broader n(z), or the kind lpt"
             )
-        return np.pad(share * scale, [(1, 0), (0, 0), (0, 0)])
+        self._set_gaussian_spectra(self._spectra - np.pad(share * scale, [(1, 0), (0, 0), (0, 0)]))
+        self._amplitude = 1 / (1 + float(np.clip(skewness[1] / skewness[0], 0.0, _LARGEST_SHARE)))
 
     def _parts(self, rng: np.random.Generator) -> tuple[list[ComplexArray], list[ComplexArray]]:
         gaussian = mix_alm(self._root, [white_alm(self._lmax, rng) for _ in self._vertices])
@@ -101,7 +116,7 @@ class TreeFields:
                     on_leg[i] += partner * third[k]
                 quadratic += 2 * slope(leg, on_leg)  # the kernels are symmetric in their two linear legs
             quadratic += slope(own, on_vertex)
-        return gaussian, list(quadratic)
+        return gaussian, list(self._amplitude * quadratic)
 
     def draw(self, rng: np.random.Generator) -> list[ComplexArray]:
         return [gaussian + quadratic for gaussian, quadratic in zip(*self._parts(rng), strict=True)]

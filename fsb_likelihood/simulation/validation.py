@@ -29,7 +29,13 @@ class Report:
 
     def __str__(self) -> str:
         rows = [
-            [c.name, f"{c.value:.3f}", f"{c.target:g} +- {c.tolerance:g}", f"{c.chance:.3f}", "pass" if c.passed else "FAIL"]
+            [
+                c.name,
+                f"{c.value:.3f}",
+                f"{c.target:g} +- {c.tolerance:g}",
+                f"{c.chance:.3f}",
+                "pass" if c.passed else "FAIL",
+            ]
             for c in self.checks
         ]
         return markdown_table(["Test", "Value", "Wanted", "Chance", "Result"], rows)
@@ -39,7 +45,10 @@ def _chi2_table(summary: Summary) -> str:
     rows = []
     for (name, points), values in zip(summary.parts.items(), summary.chi2.T, strict=True):
         size = int(points.sum())
-        cells = [f"{each.mean() / size:.3f} (p = {stats.kstest(each, 'chi2', args=(size,)).pvalue:.2f})" for each in values]
+        cells = [
+            f"{each.mean() / size:.3f} (p = {stats.kstest(each, 'chi2', args=(size,)).pvalue:.2f})"
+            for each in values
+        ]
         rows.append([name, str(size), *cells])
     return markdown_table(["Block", "Points", *COVARIANCES], rows)
 

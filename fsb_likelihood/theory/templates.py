@@ -25,7 +25,7 @@ NZ_PARAMETERS = {"dz": 0.0, "wz": 1.0}
 
 @cache
 def _factor_table(monomials: tuple[Monomial, ...]) -> tuple[list[tuple[str, bool]], IntArray]:
-    """Parameter names (with whether each is a count slope), and each monomial's places among them, padded with -1."""
+    """Each name with whether it is a count slope, and each monomial's places among them, padded with -1."""
     factors = sorted({factor for monomial in monomials for factor in monomial})
     places = np.full((len(monomials), max(map(len, monomials))), -1)
     for row, monomial in zip(places, monomials, strict=True):
@@ -37,6 +37,10 @@ class Templates:
     def __init__(self, terms: Mapping[Monomial, FloatArray]) -> None:
         self.monomials, self.values = tuple(terms), np.array(list(terms.values()))
         self._names, self._places = _factor_table(self.monomials)
+
+    @property
+    def parameters(self) -> list[str]:
+        return [name for name, _ in self._names]
 
     def coefficients(self, params: Mapping[str, float]) -> FloatArray:
         factors = [5 * params[name] - 2 if slope else params[name] for name, slope in self._names]

@@ -1,0 +1,1 @@
+"""The work behind each `fsb` command that is more than one call."""

@@ -1,0 +1,66 @@
+"""What a SACC file holds."""
+
+import json
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..dataset import layout as keys
+from ..dataset.model import Dataset
+from ..dataset.read import from_sacc, load_sacc
+from ..gaussian import Gaussian
+from ..markdown import markdown_table
+from ..redshifts import histogram_of
+from ..statistic import filter_range
+
+
+def _signal_to_noise(dataset: Dataset, rows: np.ndarray) -> str:
+    """Less what noise alone would give."""
+    gaussian = Gaussian(dataset.values[rows], dataset.covariance[np.ix_(rows, rows)], n_mocks=dataset.n_mocks)
+    return f"{np.sqrt(max(gaussian.hartlap * gaussian.chi2(np.zeros(rows.size)) - rows.size, 0.0)):.1f}"
+
+
+def _tracer_rows(dataset: Dataset) -> Iterator[list[str]]:
+    for name, tracer in dataset.tracers.items():
+        noise = [b.poisson[0] for b in dataset.blocks if b.poisson and b.statistic.tracers.count(name) > 1]
+        if tracer.nz:
+            density = f"{1 / noise[0]:.4g}" if noise else "not stated"
+            yield [name, "galaxies", f"{histogram_of(*tracer.nz).mean:.3f}", density]
+        else:
+            yield [name, "CMB lensing", "", ""]
+
+
+def _statistic_rows(dataset: Dataset) -> Iterator[list[str]]:
+    for block, span in dataset.spans():
+        ranges = [filter_range(dataset.filters[number]) for number in dict.fromkeys(block.statistic.filters)]
+        yield [
+            str(block.statistic),
+            ", ".join(f"{start}-{stop - 1}" for start, stop in ranges),
+            f"{block.limits.min()}-{block.limits.max()}",
+            str(block.ell.size),
+            _signal_to_noise(dataset, np.arange(span.start, span.stop)),
+        ]
+    is_fsb = dataset.is_kind("fsb")
+    for label, chosen in (("all C_ell", ~is_fsb), ("all FSB", is_fsb), ("all", is_fsb | ~is_fsb)):
+        if chosen.any():
+            yield [label, "", "", str(chosen.sum()), _signal_to_noise(dataset, np.flatnonzero(chosen))]
+
+
+def describe(path: Path, layout: Mapping[str, Any] | None) -> str:
+    data = load_sacc(path)
+    dataset = from_sacc(data, path, layout)
+    origin = "from another pipeline"
+    if keys.VERSION_KEY in data.metadata:
+        settings = json.loads(data.metadata[keys.SETTINGS_KEY]).items()
+        origin = f"format {data.metadata[keys.VERSION_KEY]}; " + ", ".join(f"{k}: {v}" for k, v in settings)
+    paragraphs = [
+        f"{path}: {origin}",
+        markdown_table(["Tracer", "Kind", "Mean z", "Galaxies per sr"], list(_tracer_rows(dataset))),
+        markdown_table(
+            ["Statistic", "Filter ell", "Band ell", "Points", "S/N"], list(_statistic_rows(dataset))
+        ),
+        "S/N is sqrt(chi-squared of zero - points). That of an FSB includes its Poisson terms.",
+    ]
+    return "\n\n".join(paragraphs)

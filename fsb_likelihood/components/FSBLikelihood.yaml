@@ -1,0 +1,44 @@
+# The joint likelihood of angular power spectra and filtered-squared bispectra (FSBs).
+# Each galaxy sample needs the parameter <tracer>_b1. These are switched on by listing them in params:
+#   _b2, _bs                               second-order and tidal bias
+#   _b3nl, _bk2                            third-order bias and the k^2 counterterm, at one loop
+#   _s                                     slope of the number counts, for magnification (0.4 is none)
+#   _dz, _wz                               shift (0 is none) and width (1 is none) of n(z)
+#   _noise_cl, _noise_pair, _noise_triple  multiples of the Poisson terms (1 is Poisson)
+
+# Relative to the working directory.
+sacc_file:
+# The kinds of points to fit.
+use: [cl, fsb]
+
+# tree or bihalofit.
+bispectrum: tree
+# Multiply BiHalofit by its IllustrisTNG baryon ratio.
+baryons: false
+# halofit (linear bias), one_loop, or halofit_one_loop (halofit, with the bias terms at one loop).
+power_spectrum: halofit
+# For each sample: {bias_evolution: constant or inverse_growth, bias_table: file, coevolution: [b2, bs, b3nl]}.
+tracers: {}
+
+# A point is kept when its band and its filters lie wholly within the cuts. null is no cut.
+ell_min:
+ell_max:
+# In 1/Mpc, without h; turned into ell at each sample's mean redshift, in a fixed cosmology.
+kmax_cl: 0.1
+kmax_fsb: 0.055
+# Exceptions, later ones overriding earlier ones. An entry selects by `tracers` (a name, or the list of a
+# statistic's tracers) and `statistic` (cl or fsb), and sets any of use, ell_min, ell_max and kmax.
+cuts: []
+
+# For a covariance from mocks: sellentin_heavens or hartlap.
+covariance_correction: sellentin_heavens
+# What another pipeline's file leaves out: nside, nfilters, filter_edges, band_width, noise_subtracted,
+# and nbar: {tracer: galaxies per steradian}.
+layout: {}
+# Of the derived parameters chi2_cl and chi2_fsb. A second FSBLikelihood in one run needs another.
+chi2_prefix: chi2
+# Filled in from the file, so that a chain is not resumed on other data.
+sacc_sha256:
+
+stop_at_error: true
+speed: 10000

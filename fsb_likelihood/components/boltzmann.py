@@ -1,0 +1,86 @@
+"""A CCL cosmology from the results of Cobaya's camb or classy."""
+
+from typing import Any
+
+import numpy as np
+import pyccl as ccl
+
+from ..errors import InputError
+from ..theory.cosmology import NEUTRINO_EV, Z_LAST_SCATTERING, rejecting_failures
+
+_K_MAX = 10.0  # 1/Mpc
+_EQUATION_OF_STATE = {"w0": (("w", "w0_fld"), -1.0), "wa": (("wa", "wa_fld"), 0.0)}
+_BACKGROUND_TOLERANCE = 3e-3
+
+
+def _setting(provider: Any, names: tuple[str, ...], default: float) -> float:
+    """A parameter of the Boltzmann code, whether it is among the `params` or its `extra_args`."""
+    values = getattr(provider.requirement_providers["Pk_grid"], "extra_args", {}) | provider.params
+    return next((float(values[name]) for name in names if name in values), default)
+
+
+class BoltzmannFeed:
+    def __init__(self, z_max: float) -> None:
+        reach = np.log1p(max(1.05 * z_max, 0.5))
+        self._z = np.expm1(np.linspace(0, reach, 4 + int(reach / 0.06)))
+        far = np.linspace(reach, np.log1p(1.05 * Z_LAST_SCATTERING), 80)
+        self._background_z = np.expm1(np.append(np.linspace(0, reach, 100)[:-1], far))
+
+    def requirements(self) -> dict[str, Any]:
+        spectrum = {
+            "z": self._z,
+            "k_max": _K_MAX,
+            "nonlinear": False,
+            "vars_pairs": [("delta_tot", "delta_tot")],
+        }
+        return {
+            "Pk_grid": spectrum,
+            **{name: {"z": self._background_z} for name in ("Hubble", "comoving_radial_distance")},
+            **{name: {"z": self._z} for name in ("sigma8_z", "fsigma8")},
+            **{name: {"z": [0.0]} for name in ("Omega_b", "Omega_cdm", "Omega_nu_massive")},
+        }
+
+    def _check_background(self, expansion: np.ndarray, matter: float, w0: float, wa: float) -> None:
+        """The projection is flat, and halofit needs w0 and wa."""
+        near = self._background_z < 3
+        a = 1 / (1 + self._background_z[near])
+        expected = matter / a**3 + (1 - matter) * a ** (-3 * (1 + w0 + wa)) * np.exp(3 * wa * (a - 1))
+        if np.abs(expansion[near] / np.sqrt(expected) - 1).max() > _BACKGROUND_TOLERANCE:
+            raise InputError(
+                "the Boltzmann code's expansion is not that of a flat w0-wa model, which is assumed"
+            )
+
+    def cosmology(self, provider: Any) -> ccl.Cosmology:
+        hubble = provider.get_Hubble(self._background_z)
+        baryons, cold, neutrinos = (
+            float(getattr(provider, f"get_Omega_{name}")([0.0])[0]) for name in ("b", "cdm", "nu_massive")
+        )
+        dark_energy = {name: _setting(provider, *where) for name, where in _EQUATION_OF_STATE.items()}
+        self._check_background(hubble / hubble[0], baryons + cold + neutrinos, **dark_energy)
+        k, z, power = provider.get_Pk_grid(nonlinear=False)
+        sigma8, h = provider.get_sigma8_z(self._z), hubble[0] / 100
+        with rejecting_failures():
+            return ccl.CosmologyCalculator(
+                Omega_c=cold,
+                Omega_b=baryons,
+                h=h,
+                n_s=float(
+                    np.log(power[0, 1] / power[0, 0]) / np.log(k[1] / k[0])
+                ),  # the transfer is flat there
+                sigma8=float(sigma8[0]),
+                m_nu=neutrinos * h**2 * NEUTRINO_EV,
+                mass_split="single" if neutrinos else "equal",
+                **dark_energy,
+                background={
+                    "a": 1 / (1 + self._background_z[::-1]),
+                    "chi": provider.get_comoving_radial_distance(self._background_z)[::-1],
+                    "h_over_h0": hubble[::-1] / hubble[0],
+                },
+                growth={
+                    "a": 1 / (1 + self._z[::-1]),
+                    "growth_factor": sigma8[::-1] / sigma8[0],
+                    "growth_rate": (provider.get_fsigma8(self._z) / sigma8)[::-1],
+                },
+                pk_linear={"a": 1 / (1 + z[::-1]), "k": k, "delta_matter:delta_matter": power[::-1]},
+                nonlinear_model="halofit",
+            )
