@@ -90,9 +90,7 @@ def print_amplitudes(summary):
     for name, rows in summary.parts.items():
         if name.startswith("FSB"):
             shifts, _ = amplitudes(summary, rows, template)
-            print(
-                f"amplitude of {name}: {1 + shifts.mean():.3f} +- {shifts.std() / np.sqrt(shifts.size):.3f}"
-            )
+            print(f"amplitude of {name}: {1 + shifts.mean():.3f} +- {shifts.std() / np.sqrt(shifts.size):.3f}")
 
 
 def main():
@@ -108,9 +106,7 @@ def main():
 
     configs = cases(arguments.masks)
     for name in arguments.cases or configs:
-        simulation = read_simulation(
-            configs[name], {"output": arguments.output / name, "count": arguments.count}
-        )
+        simulation = read_simulation(configs[name], {"output": arguments.output / name, "count": arguments.count})
         complete(simulation, Ranks(), arguments.processes, overwrite=False)
         summary = summarise(simulation, simulation.count, arguments.processes)
         print(f"== {name}\n{write_report(simulation, summary)}", flush=True)

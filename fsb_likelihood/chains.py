@@ -18,9 +18,7 @@ def load_chain(root: str) -> getdist.MCSamples:
     try:
         return getdist.loadMCSamples(str(path), no_cache=True, settings={"ignore_rows": BURN_IN})
     except (OSError, ValueError, getdist.chains.WeightedSampleError) as error:
-        raise InputError(
-            f"{root}: holds no chain that can be read; give the run's `output` ({error})"
-        ) from error
+        raise InputError(f"{root}: holds no chain that can be read; give the run's `output` ({error})") from error
 
 
 def check_parameters(samples: getdist.MCSamples, names: Sequence[str], root: str) -> None:

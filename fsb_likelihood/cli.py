@@ -37,18 +37,14 @@ def _predict(arguments: Arguments) -> None:
 def _forecast(arguments: Arguments) -> None:
     from .commands.forecast import forecast
 
-    print(
-        forecast(arguments.config, arguments.output, arguments.covmat, dict(arguments.set), arguments.force)
-    )
+    print(forecast(arguments.config, arguments.output, arguments.covmat, dict(arguments.set), arguments.force))
 
 
 def _plot(arguments: Arguments) -> None:
     from .commands.plot import plot
 
     inputs = (arguments.data, arguments.theory, arguments.chains, arguments.params)
-    plot(
-        *inputs, arguments.output, suffix=arguments.format, layout=arguments.layout, overwrite=arguments.force
-    )
+    plot(*inputs, arguments.output, suffix=arguments.format, layout=arguments.layout, overwrite=arguments.force)
 
 
 def _info(arguments: Arguments) -> None:
@@ -58,9 +54,7 @@ def _info(arguments: Arguments) -> None:
 
 
 def _ensemble_options(arguments: Arguments) -> dict[str, Any]:
-    return {name: getattr(arguments, name) for name in ("count", "kind", "processes")} | {
-        "overwrite": arguments.force
-    }
+    return {name: getattr(arguments, name) for name in ("count", "kind", "processes")} | {"overwrite": arguments.force}
 
 
 def _simulate(arguments: Arguments) -> None:
@@ -113,9 +107,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     def command(run: Callable[[Arguments], int | None], purpose: str, example: str) -> Callable[..., Any]:
         name = run.__name__.lstrip("_")
-        sub = subparsers.add_parser(
-            name, help=purpose, description=purpose, epilog=f"example: fsb {name} {example}"
-        )
+        sub = subparsers.add_parser(name, help=purpose, description=purpose, epilog=f"example: fsb {name} {example}")
         sub.set_defaults(run=run)
         sub.add_argument("-q", "--quiet", action="store_true", help="log only warnings")
         if run is not _info:
@@ -142,18 +134,8 @@ def build_parser() -> argparse.ArgumentParser:
     forecast("--covmat", type=_path, help="also write a proposal covariance for Cobaya's mcmc")
     for add in (predict, forecast):
         add("config", type=_path, help="input file for cobaya-run")
-        meaning = (
-            "parameter values; other sampled parameters stand at their `ref`, or the middle of their prior"
-        )
-        add(
-            "--set",
-            type=_assignment,
-            nargs="+",
-            action="extend",
-            default=[],
-            metavar="NAME=VALUE",
-            help=meaning,
-        )
+        meaning = "parameter values; other sampled parameters stand at their `ref`, or the middle of their prior"
+        add("--set", type=_assignment, nargs="+", action="extend", default=[], metavar="NAME=VALUE", help=meaning)
 
     plot = command(
         _plot,
@@ -167,11 +149,7 @@ def build_parser() -> argparse.ArgumentParser:
     plot("--format", choices=["png", "pdf", "svg"], default="png")
     output(plot, "plots", "folder")
     for add in (info, plot):
-        add(
-            "--layout",
-            type=_mapping,
-            help="the likelihood's option, for another pipeline's file: '{nside: 512}'",
-        )
+        add("--layout", type=_mapping, help="the likelihood's option, for another pipeline's file: '{nside: 512}'")
 
     for add in (
         command(_simulate, "make and measure mocks of a survey", "cmass.yaml --count 500"),

@@ -22,9 +22,7 @@ def checked_cholesky(covariance: FloatArray, remedy: str) -> FloatArray:
         raise InputError(f"the covariance holds NaN or infinite values; {remedy}")
     if np.any(variance <= 0):
         count = np.sum(variance <= 0)
-        raise InputError(
-            f"the covariance is not positive definite: {count} variances are not positive; {remedy}"
-        )
+        raise InputError(f"the covariance is not positive definite: {count} variances are not positive; {remedy}")
     correlation = correlation_of(covariance)
     if np.abs(correlation - correlation.T).max() > 1e-5:
         raise InputError(f"the covariance is not symmetric; {remedy}")
@@ -36,8 +34,7 @@ def checked_cholesky(covariance: FloatArray, remedy: str) -> FloatArray:
         pass
     lowest = np.linalg.eigvalsh(correlation)[0]
     raise InputError(
-        f"the covariance is not positive definite: its correlation matrix has the eigenvalue {lowest:.2g}; "
-        + remedy
+        f"the covariance is not positive definite: its correlation matrix has the eigenvalue {lowest:.2g}; " + remedy
     )
 
 
@@ -45,12 +42,7 @@ class Gaussian:
     """With `n_mocks`, the covariance is a sample covariance, and the likelihood allows for its noise."""
 
     def __init__(
-        self,
-        values: FloatArray,
-        covariance: FloatArray,
-        *,
-        n_mocks: int = 0,
-        correction: str = CORRECTIONS[0],
+        self, values: FloatArray, covariance: FloatArray, *, n_mocks: int = 0, correction: str = CORRECTIONS[0]
     ) -> None:
         if not np.isfinite(values).all():
             raise InputError(f"{np.sum(~np.isfinite(values))} data points are NaN or infinite; cut them")

@@ -50,7 +50,8 @@ def _calibrate(estimator: Estimator, triple: tuple[str, ...], sample: TracerInpu
 
 def mask_corrections(config: Config, estimator: Estimator) -> dict[Statistic, FloatArray]:
     """The factors (n_template, n_point) of each FSB that is corrected."""
-    plan, corrections = estimator.plan, {}
+    plan = estimator.plan
+    corrections: dict[Statistic, FloatArray] = {}
     for triple in dict.fromkeys(each.tracers for each in estimator.bands if each.filters):
         if not _is_wanted(config, estimator, triple):
             continue

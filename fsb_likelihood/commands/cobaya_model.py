@@ -34,9 +34,7 @@ class CobayaModel:
                 raise InputError(f"{path}: has no parameter {key!r}. {suggestion(key, info['params'])}")
             if not (isinstance(info["params"][key], dict) and "prior" in info["params"][key]):
                 info["params"][key] = value
-        self.model = get_model(
-            {key: info[key] for key in _MODEL_BLOCKS if key in info}, debug=logging.WARNING
-        )
+        self.model = get_model({key: info[key] for key in _MODEL_BLOCKS if key in info}, debug=logging.WARNING)
 
         found = [each for each in self.model.likelihood.values() if isinstance(each, FSBLikelihood)]
         if len(found) != 1:

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+from collections.abc import Iterator
 from importlib.resources import files
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from ..chains import load_chain
 from ..errors import InputError
 from ..files import atomic_path, check_output, write_text
 from ..inputs.text import read_yaml
+from ..likelihood import cuts
 from ..markdown import markdown_table
 from ..measurement import measure
 from ..plots.canvas import save_figure
@@ -28,12 +30,7 @@ log = logging.getLogger(__name__)
 
 _NSIDE = 128
 _DENSITY = 2.7e5  # galaxies per steradian
-_MEASURE, _RUN, _CHAIN, _BEST_FIT = (
-    Path("measure.yaml"),
-    Path("run.yaml"),
-    "chains/cmass",
-    Path("best_fit.fits"),
-)
+_MEASURE, _RUN, _CHAIN, _BEST_FIT = (Path("measure.yaml"), Path("run.yaml"), "chains/cmass", Path("best_fit.fits"))
 
 
 def _footprint() -> FloatArray:
@@ -58,6 +55,16 @@ def _make_survey() -> dict[str, float]:
     return config["simulation"]["params"]
 
 
+@contextlib.contextmanager
+def _without_repeats() -> Iterator[None]:
+    """The chain logs the kept points; the steps around it need not."""
+    cuts.log.setLevel(logging.WARNING)
+    try:
+        yield
+    finally:
+        cuts.log.setLevel(logging.NOTSET)
+
+
 def _analyse() -> str:
     for path in (_MEASURE, _RUN):
         write_text(path, files(__package__).joinpath(f"demo_{path.name}").read_text(encoding="utf-8"))
@@ -66,11 +73,13 @@ def _analyse() -> str:
     log.info("2/4 Measuring it: fsb measure %s", _MEASURE)
     measure(_MEASURE, overwrite=True)
     log.info("3/4 Sampling, for about a minute: cobaya-run %s", _RUN)
-    model = CobayaModel(_RUN, {})
+    with _without_repeats():
+        model = CobayaModel(_RUN, {})
     write_covmat(Path("proposal.covmat"), list(model.point), parameter_covariances(model))
     _, sampler = cobaya.run(str(_RUN), force=True, debug=logging.INFO)
     log.info("4/4 Drawing: fsb predict, fsb plot")
-    predict(_RUN, _BEST_FIT, {}, _CHAIN, overwrite=True)
+    with _without_repeats():
+        predict(_RUN, _BEST_FIT, {}, _CHAIN, overwrite=True)
     plot(Path("cmass.sacc.fits"), [_BEST_FIT], [], [], Path("plots"), overwrite=True)
     samples = load_chain(_CHAIN)
     save_figure(triangle_figure({"C_ell + FSB": samples}, list(truth), truth), Path("plots/triangle.png"))
@@ -78,9 +87,7 @@ def _analyse() -> str:
     rows = []
     for name, value in truth.items():
         mean, error = samples.mean(name), samples.std(name)
-        rows.append(
-            [name, f"{mean:.3f} +- {error:.3f}", f"{value:.3f}", f"{(mean - value) / error:+.1f} sigma"]
-        )
+        rows.append([name, f"{mean:.3f} +- {error:.3f}", f"{value:.3f}", f"{(mean - value) / error:+.1f} sigma"])
     table = markdown_table(["Parameter", "Posterior", "Truth", "Difference"], rows)
     return f"\n{table}\n\nThe chain reached R-1 = {sampler.Rminus1_last:.3f}."
 
@@ -91,6 +98,4 @@ def demo(folder: Path, overwrite: bool) -> str:
     check_output(folder / _MEASURE, overwrite=True)
     with contextlib.chdir(folder):
         summary = _analyse()
-    return (
-        f"{summary} Pictures are in {folder / 'plots'}; start from {folder / _MEASURE} and {folder / _RUN}."
-    )
+    return f"{summary} Pictures are in {folder / 'plots'}; start from {folder / _MEASURE} and {folder / _RUN}."

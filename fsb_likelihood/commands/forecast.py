@@ -25,7 +25,7 @@ def parameter_covariances(model: CobayaModel) -> dict[str, FloatArray]:
     widths = np.array([prior.std() for prior in model.priors.values()])
     steps = dict(zip(model.point, _STEP * widths, strict=True))
     inside = {
-        name: float(np.clip(model.point[name], *(np.array(prior.support()) + [steps[name], -steps[name]])))
+        name: float(np.clip(model.point[name], *(prior.support() + steps[name] * np.array([1, -1]))))
         for name, prior in model.priors.items()
     }
     derivatives, analysis = slopes(model.predict, inside, steps), model.likelihood.analysis
@@ -36,9 +36,7 @@ def parameter_covariances(model: CobayaModel) -> dict[str, FloatArray]:
     if len(matrices) > 1:
         matrices = {"C_ell": matrices["C_ell"], "C_ell + FSB": fisher_matrix(analysis.gaussian, derivatives)}
     scale = np.outer(widths, widths)
-    return {
-        label: scale * np.linalg.inv(scale * each + np.eye(widths.size)) for label, each in matrices.items()
-    }
+    return {label: scale * np.linalg.inv(scale * each + np.eye(widths.size)) for label, each in matrices.items()}
 
 
 def write_covmat(path: Path, names: list[str], covariances: Mapping[str, FloatArray]) -> None:
@@ -48,9 +46,7 @@ def write_covmat(path: Path, names: list[str], covariances: Mapping[str, FloatAr
         np.savetxt(partial, (matrix + matrix.T) / 2, header=" ".join(names))
 
 
-def forecast(
-    config: Path, output: Path, covmat: Path | None, values: Mapping[str, float], overwrite: bool
-) -> str:
+def forecast(config: Path, output: Path, covmat: Path | None, values: Mapping[str, float], overwrite: bool) -> str:
     """Draw the ellipses, and return the table."""
     for path in filter(None, (output, covmat)):
         check_output(path, overwrite=overwrite)
@@ -58,9 +54,7 @@ def forecast(
     covariances, names = parameter_covariances(model), list(model.point)
     labels = [model.model.parameterization.labels()[name] for name in names]
     centre = np.array(list(model.point.values()))
-    ellipses = {
-        label: GaussianND(centre, each, names=names, labels=labels) for label, each in covariances.items()
-    }
+    ellipses = {label: GaussianND(centre, each, names=names, labels=labels) for label, each in covariances.items()}
     save_figure(triangle_figure(ellipses, names), output)
     if covmat:
         write_covmat(covmat, names, covariances)

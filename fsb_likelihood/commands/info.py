@@ -58,9 +58,7 @@ def describe(path: Path, layout: Mapping[str, Any] | None) -> str:
     paragraphs = [
         f"{path}: {origin}",
         markdown_table(["Tracer", "Kind", "Mean z", "Galaxies per sr"], list(_tracer_rows(dataset))),
-        markdown_table(
-            ["Statistic", "Filter ell", "Band ell", "Points", "S/N"], list(_statistic_rows(dataset))
-        ),
+        markdown_table(["Statistic", "Filter ell", "Band ell", "Points", "S/N"], list(_statistic_rows(dataset))),
         "S/N is sqrt(chi-squared of zero - points). That of an FSB includes its Poisson terms.",
     ]
     return "\n\n".join(paragraphs)

@@ -50,9 +50,7 @@ def plot(
     overwrite: bool = False,
 ) -> None:
     if not (data or chains) or (theories and not data) or (names and not chains):
-        raise InputError(
-            "give a SACC file (which --theory needs), or --chains (which --params needs), or both"
-        )
+        raise InputError("give a SACC file (which --theory needs), or --chains (which --params needs), or both")
     makers: dict[str, Callable[[], Figure]] = {}
     if data:
         dataset, *models = (from_sacc(load_sacc(path), path, layout) for path in (data, *theories))

@@ -15,9 +15,7 @@ from .cobaya_model import CobayaModel
 log = logging.getLogger(__name__)
 
 
-def predict(
-    config: Path, output: Path, values: Mapping[str, float], chain: str | None, overwrite: bool
-) -> None:
+def predict(config: Path, output: Path, values: Mapping[str, float], chain: str | None, overwrite: bool) -> None:
     """Write the points that the likelihood keeps, with their windows and covariance."""
     is_hdf5_name(output)
     check_output(output, overwrite=overwrite)
@@ -31,13 +29,7 @@ def predict(
         data.data[row].value = float(value)
     data.keep_indices(np.sort(analysis.dataset.rows))
     save_sacc(data, output)
+    log.info("Parameters: %s.", ", ".join(f"{name} = {value:.5g}" for name, value in (point | dict(values)).items()))
     log.info(
-        "Parameters: %s.",
-        ", ".join(f"{name} = {value:.5g}" for name, value in (point | dict(values)).items()),
-    )
-    log.info(
-        "Wrote %s: chi-squared is %.2f for %d points.",
-        output,
-        analysis.gaussian.chi2(prediction),
-        prediction.size,
+        "Wrote %s: chi-squared is %.2f for %d points.", output, analysis.gaussian.chi2(prediction), prediction.size
     )

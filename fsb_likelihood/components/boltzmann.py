@@ -27,12 +27,7 @@ class BoltzmannFeed:
         self._background_z = np.expm1(np.append(np.linspace(0, reach, 100)[:-1], far))
 
     def requirements(self) -> dict[str, Any]:
-        spectrum = {
-            "z": self._z,
-            "k_max": _K_MAX,
-            "nonlinear": False,
-            "vars_pairs": [("delta_tot", "delta_tot")],
-        }
+        spectrum = {"z": self._z, "k_max": _K_MAX, "nonlinear": False, "vars_pairs": [("delta_tot", "delta_tot")]}
         return {
             "Pk_grid": spectrum,
             **{name: {"z": self._background_z} for name in ("Hubble", "comoving_radial_distance")},
@@ -46,9 +41,7 @@ class BoltzmannFeed:
         a = 1 / (1 + self._background_z[near])
         expected = matter / a**3 + (1 - matter) * a ** (-3 * (1 + w0 + wa)) * np.exp(3 * wa * (a - 1))
         if np.abs(expansion[near] / np.sqrt(expected) - 1).max() > _BACKGROUND_TOLERANCE:
-            raise InputError(
-                "the Boltzmann code's expansion is not that of a flat w0-wa model, which is assumed"
-            )
+            raise InputError("the Boltzmann code's expansion is not that of a flat w0-wa model, which is assumed")
 
     def cosmology(self, provider: Any) -> ccl.Cosmology:
         hubble = provider.get_Hubble(self._background_z)
@@ -64,9 +57,7 @@ class BoltzmannFeed:
                 Omega_c=cold,
                 Omega_b=baryons,
                 h=h,
-                n_s=float(
-                    np.log(power[0, 1] / power[0, 0]) / np.log(k[1] / k[0])
-                ),  # the transfer is flat there
+                n_s=float(np.log(power[0, 1] / power[0, 0]) / np.log(k[1] / k[0])),  # the transfer is flat there
                 sigma8=float(sigma8[0]),
                 m_nu=neutrinos * h**2 * NEUTRINO_EV,
                 mass_split="single" if neutrinos else "equal",

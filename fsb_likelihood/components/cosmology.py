@@ -63,9 +63,7 @@ class CCL(Theory):
         others = {type(theory).__name__ for theory in provider.model.theory.values()}
         if self.transfer_function == "boltzmann_camb" and "CAMB" in others:
             with logged_errors(self.log):
-                raise InputError(
-                    "boltzmann_camb changes the settings of Cobaya's camb; set transfer_function: cobaya"
-                )
+                raise InputError("boltzmann_camb changes the settings of Cobaya's camb; set transfer_function: cobaya")
 
     def must_provide(self, **requirements: Any) -> dict[str, Any] | None:
         super().must_provide(**requirements)

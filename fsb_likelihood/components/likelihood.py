@@ -50,9 +50,7 @@ class FSBLikelihood(Likelihood):
     def get_modified_defaults(cls, defaults: dict[str, Any], input_options: Any = None) -> dict[str, Any]:
         """Cobaya refuses to resume with changed options, so the file's checksum is made one of them."""
         options = defaults | dict(input_options or {})
-        derived = {
-            f"{options['chi2_prefix']}_{kind}": {"derived": True, "latex": _LABELS[kind]} for kind in _LABELS
-        }
+        derived = {f"{options['chi2_prefix']}_{kind}": {"derived": True, "latex": _LABELS[kind]} for kind in _LABELS}
         return defaults | {"sacc_sha256": _checksum(options["sacc_file"]), "params": derived}
 
     def initialize(self) -> None:
@@ -75,9 +73,7 @@ class FSBLikelihood(Likelihood):
     def initialize_with_params(self) -> None:
         with logged_errors(self.log):
             if missing := sorted(set(required_parameters(self.analysis.dataset)) - set(self.input_params)):
-                raise InputError(
-                    f"params lacks {', '.join(missing)}: each galaxy sample needs its linear bias"
-                )
+                raise InputError(f"params lacks {', '.join(missing)}: each galaxy sample needs its linear bias")
             self._projector = self._projector or self.analysis.projector(self.input_params)
 
     def get_requirements(self) -> dict[str, Any]:

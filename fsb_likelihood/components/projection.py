@@ -36,9 +36,7 @@ class Projection(Theory):
         params = {name: self.provider.get_param(name) for name in self._nz_parameters}
         try:
             with logged_errors(self.log), rejecting_failures():
-                state["fsb_templates"] = {
-                    name: each(cosmo, params) for name, each in self._projectors.items()
-                }
+                state["fsb_templates"] = {name: each(cosmo, params) for name, each in self._projectors.items()}
         except Uncomputable as reason:
             return self.rejections.add(reason, self.provider.params)
         return True

@@ -49,9 +49,7 @@ def _linear_edges(ell: FloatArray, options: Options) -> IntArray | None:
     width = options.integer("band_width", round(steps.min() if steps.size else 2 * ell[0] - 3), minimum=1)
     band = (ell - 1.5) / max(width, 1) - 0.5
     return (
-        2 + width * np.arange(round(band.max()) + 2)
-        if width and np.allclose(band, band.round(), atol=1e-3)
-        else None
+        2 + width * np.arange(round(band.max()) + 2) if width and np.allclose(band, band.round(), atol=1e-3) else None
     )
 
 
@@ -59,7 +57,7 @@ def foreign_layout(
     metadata: Mapping[str, Any], names: list[str], windowless_ell: FloatArray, has_fsb: bool, options: Options
 ) -> FileLayout:
     txpipe = has_fsb or "provenance/config/nfilters" in metadata
-    nside = _setting(metadata, options, "nside", has_fsb) if txpipe or "nside" in options else None
+    nside = _setting(metadata, options, "nside", has_fsb) if txpipe or "nside" in options else 0
     filters = np.zeros((0, 0))
     if has_fsb:
         if "filter_edges" in options:
@@ -73,9 +71,7 @@ def foreign_layout(
         filters = ((ell >= edges[:-1, None]) & (ell < edges[1:, None])).astype(float)
 
     band_edges = (
-        _linear_edges(windowless_ell, options)
-        if windowless_ell.size and (txpipe or "band_width" in options)
-        else None
+        _linear_edges(windowless_ell, options) if windowless_ell.size and (txpipe or "band_width" in options) else None
     )
     if windowless_ell.size and band_edges is None:
         raise InputError(
@@ -83,13 +79,9 @@ def foreign_layout(
             "set layout: {band_width: ...} to that width"
         )
     densities = {
-        name: metadata.get(name.replace("lens_", "lens_density_"))
-        for name in names
-        if name.startswith("lens_")
+        name: metadata.get(name.replace("lens_", "lens_density_")) for name in names if name.startswith("lens_")
     }
-    nbar = {
-        name: float(value) * _ARCMIN2_PER_STERADIAN for name, value in densities.items() if value and txpipe
-    }
+    nbar = {name: float(value) * _ARCMIN2_PER_STERADIAN for name, value in densities.items() if value and txpipe}
     return FileLayout(
         filters=filters,
         band_edges=band_edges,

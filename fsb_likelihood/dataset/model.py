@@ -33,9 +33,7 @@ class Block:
 
     def select(self, keep: BoolArray) -> "Block":
         transfer = None if self.transfer is None else self.transfer[:, keep]
-        return replace(
-            self, ell=self.ell[keep], limits=self.limits[keep], bands=self.bands[keep], transfer=transfer
-        )
+        return replace(self, ell=self.ell[keep], limits=self.limits[keep], bands=self.bands[keep], transfer=transfer)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,9 +55,7 @@ class Dataset:
             start += block.ell.size
 
     def is_kind(self, kind: str) -> BoolArray:
-        return np.concatenate(
-            [np.full(block.ell.size, block.statistic.kind == kind) for block in self.blocks]
-        )
+        return np.concatenate([np.full(block.ell.size, block.statistic.kind == kind) for block in self.blocks])
 
     def select(self, keep: BoolArray) -> "Dataset":
         blocks = tuple(block.select(keep[span]) for block, span in self.spans() if keep[span].any())

@@ -38,23 +38,20 @@ def load_sacc(name: PathLike) -> sacc.Sacc:
         try:
             return (sacc.Sacc.load_fits if kind == "fits" else sacc.Sacc.load_hdf5)(str(path))
         except (LookupError, RuntimeError) as error:
-            raise InputError(
-                f"{path}: is truncated, or is not a SACC file that sacc can read ({error!r})"
-            ) from error
+            raise InputError(f"{path}: is truncated, or is not a SACC file that sacc can read ({error!r})") from error
 
 
 def _own_layout(data: sacc.Sacc, options: Options) -> FileLayout:
     metadata = data.metadata
     if (version := int(metadata[layout.VERSION_KEY])) > layout.FORMAT_VERSION:
         raise InputError(
-            f"it has format version {version}, but this release reads up to {layout.FORMAT_VERSION}; upgrade fsb_likelihood"
+            f"it has format version {version}, but this release reads up to {layout.FORMAT_VERSION}; "
+            "upgrade fsb_likelihood"
         )
     for key in set(LAYOUT_KEYS) - {"nbar"}:
         if key in options:
             raise options.error(key, "is for other pipelines' files; this file states its own")
-    filters = [
-        metadata[layout.FILTER_KEY.format(number)] for number in range(int(metadata[layout.FILTER_COUNT_KEY]))
-    ]
+    filters = [metadata[layout.FILTER_KEY.format(number)] for number in range(int(metadata[layout.FILTER_COUNT_KEY]))]
     nbar = read_nbar(options, list(data.tracers))
     if nbar and any(point.tags.get("noise_cl") or point.tags.get("noise_pair") for point in data.data):
         raise options.error("nbar", "cannot be given: this file states its shot noise")
@@ -74,21 +71,13 @@ def _kind(tracer: Any, types: set[str]) -> str | None:
     if hasattr(tracer, "nz"):
         implied = not stated and types & {layout.GALAXY_TYPE, layout.LENSING_TYPE, layout.FSB_TYPE}
         return "galaxies" if tracer.quantity == "galaxy_density" or implied else None
-    return (
-        "lensing"
-        if tracer.quantity == "cmb_convergence" or (not stated and layout.LENSING_TYPE in types)
-        else None
-    )
+    return "lensing" if tracer.quantity == "cmb_convergence" or (not stated and layout.LENSING_TYPE in types) else None
 
 
 def _tracer(name: str, tracer: Any, file_layout: FileLayout) -> Tracer:
     if hasattr(tracer, "nz"):
-        nz = read_nz(
-            Options({"nz": {"file": (tracer.z, tracer.nz), "rows": "points"}}, f"tracer {name}", None)
-        )
-        return Tracer(
-            nz, file_layout.pixel_window if tracer.metadata.get(layout.PIXELATED_KEY, True) else None
-        )
+        nz = read_nz(Options({"nz": {"file": (tracer.z, tracer.nz), "rows": "points"}}, f"tracer {name}", None))
+        return Tracer(nz, file_layout.pixel_window if tracer.metadata.get(layout.PIXELATED_KEY, True) else None)
     if not hasattr(tracer, "beam") or np.all(tracer.beam == 1):
         return Tracer(None)
     ell = np.asarray(tracer.ell, dtype=float)
@@ -108,29 +97,20 @@ def _modelled_points(data: sacc.Sacc, where: str) -> dict[Statistic, list[int]]:
     for row, point in enumerate(data.data):
         names, is_fsb = tuple(map(str, point.tracers)), point.data_type == layout.FSB_TYPE
         found = {kinds[name] for name in names}
-        if (
-            not (is_fsb or point.data_type in layout.SPECTRUM_TYPES)
-            or None in found
-            or "galaxies" not in found
-        ):
+        if not (is_fsb or point.data_type in layout.SPECTRUM_TYPES) or None in found or "galaxies" not in found:
             left_out[point.data_type] += 1
         elif not is_fsb:
             groups[Statistic(names)].append(row)
         elif len(names) == 3 and "filter" in point.tags:
             groups[
-                Statistic(
-                    names, (int(point.tags["filter"]), int(point.tags.get("filter2", point.tags["filter"])))
-                )
+                Statistic(names, (int(point.tags["filter"]), int(point.tags.get("filter2", point.tags["filter"]))))
             ].append(row)
         else:
             raise InputError("each FSB point needs three tracers and the tag `filter`")
     if left_out:
         others = sorted(name for name, kind in kinds.items() if kind is None)
         log.warning(
-            "%s: left out points that are not modelled, %s; tracers left out: %s.",
-            where,
-            dict(left_out),
-            others,
+            "%s: left out points that are not modelled, %s; tracers left out: %s.", where, dict(left_out), others
         )
     if not groups:
         raise InputError("it holds no spectra or FSBs of galaxies")
@@ -141,9 +121,7 @@ def _modelled_points(data: sacc.Sacc, where: str) -> dict[Statistic, list[int]]:
 def _window_matrix(window: Any) -> FloatArray:
     """Weights (n_band, n_ell) on every multipole from zero."""
     if not isinstance(window, sacc.BandpowerWindow):
-        raise InputError(
-            f"it has windows of the kind {type(window).__name__}; only bandpower windows are understood"
-        )
+        raise InputError(f"it has windows of the kind {type(window).__name__}; only bandpower windows are understood")
     ell = np.asarray(window.values, dtype=float)
     if np.any(ell % 1) or ell.min() < 0:
         raise InputError("its bandpower windows are not given at whole multipoles")
@@ -160,9 +138,7 @@ def _windows(
         if edges is None:
             raise InputError("it has points without bandpower windows")
         multipoles = np.arange(edges[-1])
-        tophats = ((multipoles >= edges[:-1, None]) & (multipoles < edges[1:, None])) / np.diff(edges)[
-            :, None
-        ]
+        tophats = ((multipoles >= edges[:-1, None]) & (multipoles < edges[1:, None])) / np.diff(edges)[:, None]
         return known.setdefault(None, tophats), np.searchsorted(edges, ell, side="right") - 1
     for each in tags:
         if id(each["window"]) not in known:
@@ -174,16 +150,11 @@ def _windows(
     if all(matrix is matrices[0] for matrix in matrices):
         return matrices[0], bands
     width = max(matrix.shape[1] for matrix in matrices)
-    rows = [
-        np.pad(matrix[band], (0, width - matrix.shape[1]))
-        for matrix, band in zip(matrices, bands, strict=True)
-    ]
+    rows = [np.pad(matrix[band], (0, width - matrix.shape[1])) for matrix, band in zip(matrices, bands, strict=True)]
     return np.array(rows), np.arange(len(tags))
 
 
-def _poisson(
-    statistic: Statistic, tags: Mapping[str, Any], file_layout: FileLayout
-) -> tuple[float, float] | None:
+def _poisson(statistic: Statistic, tags: Mapping[str, Any], file_layout: FileLayout) -> tuple[float, float] | None:
     if pair := tags.get("noise_pair") or tags.get("noise_cl"):
         return float(pair), float(tags.get("noise_triple", 0.0))
     name = max(statistic.tracers, key=statistic.tracers.count)
@@ -198,9 +169,7 @@ def _poisson(
     return None
 
 
-def _block(
-    statistic: Statistic, tags: list[Mapping[str, Any]], file_layout: FileLayout, known: dict
-) -> Block:
+def _block(statistic: Statistic, tags: list[Mapping[str, Any]], file_layout: FileLayout, known: dict) -> Block:
     if not all(0 <= number < len(file_layout.filters) for number in statistic.filters):
         raise InputError(f"it has {statistic}, but only {len(file_layout.filters)} filters, counted from 0")
     ell, edges = np.array([each["ell"] for each in tags], dtype=float), file_layout.band_edges
@@ -213,9 +182,7 @@ def _block(
         limits = np.column_stack([edges[above - 1], edges[above] - 1])
     transfer = None
     if layout.TRANSFER_TAG.format(TRANSFER_TEMPLATES[0]) in tags[0]:
-        transfer = np.array(
-            [[each[layout.TRANSFER_TAG.format(name)] for each in tags] for name in TRANSFER_TEMPLATES]
-        )
+        transfer = np.array([[each[layout.TRANSFER_TAG.format(name)] for each in tags] for name in TRANSFER_TEMPLATES])
     return Block(statistic, ell, limits, windows, bands, _poisson(statistic, tags[0], file_layout), transfer)
 
 
@@ -248,9 +215,7 @@ def _dataset(data: sacc.Sacc, where: str, options: Options) -> Dataset:
     )
 
 
-def from_sacc(
-    data: sacc.Sacc, where: str | Path = "the SACC data", hints: Mapping[str, Any] | None = None
-) -> Dataset:
+def from_sacc(data: sacc.Sacc, where: str | Path = "the SACC data", hints: Mapping[str, Any] | None = None) -> Dataset:
     """`hints` is the likelihood's option `layout`."""
     try:
         return _dataset(data, str(where), Options(hints or {}, "layout", LAYOUT_KEYS))

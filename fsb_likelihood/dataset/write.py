@@ -24,10 +24,7 @@ def _tags(block: Block, point: int, corrected: bool) -> dict[str, Any]:
     if not block.statistic.filters:
         return {**tags, "noise_cl": pair}
     tags.update(
-        filter=block.statistic.filters[0],
-        filter2=block.statistic.filters[1],
-        noise_pair=pair,
-        noise_triple=triple,
+        filter=block.statistic.filters[0], filter2=block.statistic.filters[1], noise_pair=pair, noise_triple=triple
     )
     if corrected:
         for row, name in enumerate(TRANSFER_TEMPLATES):
@@ -54,13 +51,7 @@ def to_sacc(
     for block, span in dataset.spans():
         names = block.statistic.tracers
         lensing = any(dataset.tracers[name].nz is None for name in names)
-        kind = (
-            layout.FSB_TYPE
-            if block.statistic.filters
-            else layout.LENSING_TYPE
-            if lensing
-            else layout.GALAXY_TYPE
-        )
+        kind = layout.FSB_TYPE if block.statistic.filters else layout.LENSING_TYPE if lensing else layout.GALAXY_TYPE
         for point, value in enumerate(dataset.values[span]):
             data.add_data_point(
                 kind, names, float(value), window=windows[id(block.windows)], **_tags(block, point, corrected)

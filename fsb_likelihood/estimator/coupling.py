@@ -33,9 +33,7 @@ def binning_matrix(edges: IntArray, lmax: int) -> FloatArray:
 def symmetric_blocks(count: int, block: Callable[[int, int], FloatArray]) -> FloatArray:
     """A symmetric matrix from its upper blocks."""
     upper = {(i, j): block(i, j) for i in range(count) for j in range(i, count)}
-    matrix = np.block(
-        [[upper[i, j] if i <= j else upper[j, i].T for j in range(count)] for i in range(count)]
-    )
+    matrix = np.block([[upper[i, j] if i <= j else upper[j, i].T for j in range(count)] for i in range(count)])
     return (matrix + matrix.T) / 2
 
 
@@ -58,9 +56,7 @@ class Coupling:
         coupling = self.binned_coupling(first, second)
         square = coupling @ (self.binning > 0).T
         if not np.linalg.cond(square) < _WORST_CONDITION:
-            raise InputError(
-                "the bands are too narrow for the mask: they cannot be decoupled; make them wider"
-            )
+            raise InputError("the bands are too narrow for the mask: they cannot be decoupled; make them wider")
         inverse = np.linalg.inv(square)[: self.n_band]
         return Decoupling(inverse @ self.binning, inverse @ coupling)
 

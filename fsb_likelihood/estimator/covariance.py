@@ -46,9 +46,7 @@ def _measured_n32(
         if overlap := masks.mean_product(weight, masks.of(third)):
             rows = binning * w_a * wick.spectra(a, y) / (2 * np.arange(w_a.size) + 1)
             for band in np.flatnonzero(rows.any(axis=1)):
-                alm = transforms.analysis(
-                    partner * transforms.synthesis(filter_alm(alms[Leg((z,))], rows[band]))
-                )
+                alm = transforms.analysis(partner * transforms.synthesis(filter_alm(alms[Leg((z,))], rows[band])))
                 block[:, band] += count * binning @ cross_spectrum(alm, alms[third]) / overlap
     return block
 
@@ -104,9 +102,7 @@ def _assemble(
         first, second = statistics[i], statistics[j]
         if not (first.filters and second.filters):
             return zero
-        factor = (
-            estimator.masks.inverse_sky_fraction(first, second) * gain[first.legs[0]] * gain[second.legs[0]]
-        )
+        factor = estimator.masks.inverse_sky_fraction(first, second) * gain[first.legs[0]] * gain[second.legs[0]]
         return factor * wick.n222(first, second)
 
     def n32_block(i: int, j: int) -> FloatArray:
@@ -117,17 +113,11 @@ def _assemble(
 
     disconnected = estimator.coupling.disconnected(statistics, spectra)
     n222, n32 = (symmetric_blocks(len(statistics), block) for block in (n222_block, n32_block))
-    completion = _completion(
-        disconnected, n32, np.repeat([bool(each.filters) for each in statistics], n_band)
-    )
+    completion = _completion(disconnected, n32, np.repeat([bool(each.filters) for each in statistics], n_band))
     points = np.flatnonzero(estimator.kept)
-    depth = np.concatenate([_depth_factors(estimator, each, spectra) for each in estimator.plan.statistics])[
-        points
-    ]
+    depth = np.concatenate([_depth_factors(estimator, each, spectra) for each in estimator.plan.statistics])[points]
     scale = np.outer(depth, depth)
-    return CovarianceTerms(
-        *(scale * term[np.ix_(points, points)] for term in (disconnected, n222, n32, completion))
-    )
+    return CovarianceTerms(*(scale * term[np.ix_(points, points)] for term in (disconnected, n222, n32, completion)))
 
 
 def _wick(estimator: Estimator, spectra: LegSpectra) -> Wick:
@@ -138,9 +128,7 @@ def smooth_covariance(estimator: Estimator, measured: LegSpectra) -> CovarianceT
     """With inputs from smooth shapes fitted to the measured spectra. Needs no transform of a map."""
     model = SmoothModel(estimator, measured)
     wick = _wick(estimator, model.spectra)
-    return _assemble(
-        estimator, model.spectra, wick, partial(wick.n32, bispectrum=model.bispectrum), model.gain
-    )
+    return _assemble(estimator, model.spectra, wick, partial(wick.n32, bispectrum=model.bispectrum), model.gain)
 
 
 def data_covariance(estimator: Estimator, alms: Alms) -> CovarianceTerms:

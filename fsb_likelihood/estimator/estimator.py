@@ -78,9 +78,7 @@ class Estimator:
         square = self.masks.maps[self.masks.square(tracers)]
         first, second = (self.footprints[name] for name in tracers)
         signal = first.mask * second.mask
-        shapes = [(square > 0).astype(float), signal] + (
-            [] if first.uniform else [signal * first.noise_profile]
-        )
+        shapes = [(square > 0).astype(float), signal] + ([] if first.uniform else [signal * first.noise_profile])
         basis: list[FloatArray] = []
         for shape in shapes:
             size = (square * shape) @ shape

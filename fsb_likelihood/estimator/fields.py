@@ -38,9 +38,7 @@ class Footprint:
         return 1.0 if self.uniform else float(weights @ self.noise_profile**power / weights.sum())
 
 
-def overdensity_of_counts(
-    counts: FloatArray, mask: FloatArray, completeness: FloatArray
-) -> tuple[FloatArray, float]:
+def overdensity_of_counts(counts: FloatArray, mask: FloatArray, completeness: FloatArray) -> tuple[FloatArray, float]:
     """The overdensity times the mask, and the mean count of a pixel of unit completeness."""
     inside = mask > 0
     mean_count = float(counts[inside].sum() / completeness[inside].sum())

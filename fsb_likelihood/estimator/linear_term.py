@@ -17,7 +17,8 @@ _SEED = 2409
 
 def _gaussian_maps(estimator: Estimator, root: FloatArray, rng: np.random.Generator) -> dict[str, FloatArray]:
     """Masked Gaussian signal, with white noise wherever its level is known."""
-    transforms, maps = estimator.transforms, {}
+    transforms = estimator.transforms
+    maps: dict[str, FloatArray] = {}
     signals = mix_alm(root, [white_alm(transforms.lmax, rng) for _ in estimator.fields])
     for name, alm in zip(estimator.fields, signals, strict=True):
         footprint, values = estimator.footprints[name], transforms.synthesis(alm)
@@ -37,10 +38,7 @@ class LinearTerm:
             leg: estimator.masks.maps[estimator.masks.square(leg.tracers)] > 0 for leg in estimator.products
         }
         needed = sum(
-            4
-            * bands.size
-            * len(set(zip(each.tracers, each.filters, strict=False)))
-            * self._inside[each.legs[0]].sum()
+            4 * bands.size * len(set(zip(each.tracers, each.filters, strict=False))) * self._inside[each.legs[0]].sum()
             for each, bands in estimator.bands.items()
             if each.filters
         )
@@ -52,14 +50,10 @@ class LinearTerm:
         self._mean_products = {leg: np.zeros(inside.size) for leg, inside in self._inside.items()}
         self._responses: dict[tuple, FloatArray] = defaultdict(lambda: np.zeros((), np.float32))
         model = SmoothModel(estimator, measured)
-        root = matrix_root(
-            np.array([[model.signal(a, b) for a in estimator.fields] for b in estimator.fields]).T
-        )
+        root = matrix_root(np.array([[model.signal(a, b) for a in estimator.fields] for b in estimator.fields]).T)
         for number in progress(range(simulations), "Linear term"):
             maps = _gaussian_maps(estimator, root, np.random.default_rng([_SEED, number]))
-            self._accumulate(
-                {Leg((name,)): estimator.field_alm(name, maps[name]) for name in maps}, 1 / simulations
-            )
+            self._accumulate({Leg((name,)): estimator.field_alm(name, maps[name]) for name in maps}, 1 / simulations)
         self._mean_alms = {
             leg: estimator.transforms.analysis(estimator.mask_product(leg, mean))
             for leg, mean in self._mean_products.items()
@@ -83,9 +77,7 @@ class LinearTerm:
                 band_maps.clear()
             for band in bands:
                 if (statistic.tracers, band) not in band_maps:
-                    values = estimator.mask_product(
-                        product, transforms.synthesis(filter_alm(alms[third], rows[band]))
-                    )
+                    values = estimator.mask_product(product, transforms.synthesis(filter_alm(alms[third], rows[band])))
                     band_maps[statistic.tracers, band] = values[self._inside[product]].astype(np.float32)
             scale = weight * transforms.pixel_area * 2 / len(set(factors))
             for data, simulated in {tuple(factors), tuple(factors[::-1])}:

@@ -16,9 +16,7 @@ from .transforms import Transforms, cross_spectrum
 class Masks:
     """Equal masks share one number, so that nothing is computed twice for them."""
 
-    def __init__(
-        self, footprints: Mapping[str, Footprint], transforms: Transforms, quadrature: Quadrature
-    ) -> None:
+    def __init__(self, footprints: Mapping[str, Footprint], transforms: Transforms, quadrature: Quadrature) -> None:
         self.footprints, self._transforms, self._quadrature = footprints, transforms, quadrature
         self.maps: list[FloatArray] = []
         self.square = cache(self._square)

@@ -28,14 +28,12 @@ class NaMasterTransforms(Transforms):
         self._map_info = self._nmt.NmtMapInfo(None, [12 * nside**2])
 
     def analysis(self, values: FloatArray) -> ComplexArray:
-        return self._nmt.map2alm(
-            values[None], 0, self._map_info, self._nmt.NmtAlmInfo(self.lmax), n_iter=self.n_iter
-        )[0]
+        return self._nmt.map2alm(values[None], 0, self._map_info, self._nmt.NmtAlmInfo(self.lmax), n_iter=self.n_iter)[
+            0
+        ]
 
     def synthesis(self, alm: ComplexArray) -> FloatArray:
-        return self._nmt.alm2map(
-            alm[None], 0, self._map_info, self._nmt.NmtAlmInfo(hp.Alm.getlmax(alm.size))
-        )[0]
+        return self._nmt.alm2map(alm[None], 0, self._map_info, self._nmt.NmtAlmInfo(hp.Alm.getlmax(alm.size)))[0]
 
 
 class NaMasterCoupling(Coupling):
@@ -44,18 +42,14 @@ class NaMasterCoupling(Coupling):
         nmt = self._nmt = _namaster()
         band = np.where(self.binning.any(axis=0), self.binning.argmax(axis=0), -1)
         bins = nmt.NmtBin(bpws=band, ells=np.arange(plan.lmax + 1), lmax=plan.lmax)
-        self._field = cache(
-            lambda number: nmt.NmtField(masks.maps[number], None, spin=0, n_iter_mask=plan.n_iter)
-        )
+        self._field = cache(lambda number: nmt.NmtField(masks.maps[number], None, spin=0, n_iter_mask=plan.n_iter))
         self._workspace = cache(lambda *pair: nmt.NmtWorkspace.from_fields(*map(self._field, pair), bins))
 
     def binned_coupling(self, first: int, second: int) -> FloatArray:
         return self.binning @ self._workspace(first, second).get_coupling_matrix()
 
     def disconnected(self, statistics: Sequence[Statistic], spectra: Spectra) -> FloatArray:
-        kernels = cache(
-            lambda *numbers: self._nmt.NmtCovarianceWorkspace.from_fields(*map(self._field, numbers))
-        )
+        kernels = cache(lambda *numbers: self._nmt.NmtCovarianceWorkspace.from_fields(*map(self._field, numbers)))
 
         def block(i: int, j: int) -> FloatArray:
             left, right = statistics[i].legs, statistics[j].legs

@@ -29,13 +29,9 @@ def _reached(plan: Plan, statistic: Statistic, quadrature: Quadrature) -> BoolAr
     return closes & (binning_matrix(edges, plan.lmax) @ triangles > _FEW_TRIANGLES * triangles.max())
 
 
-def _independent(
-    plan: Plan, statistics: list[Statistic], kept: BoolArray, quadrature: Quadrature
-) -> BoolArray:
+def _independent(plan: Plan, statistics: list[Statistic], kept: BoolArray, quadrature: Quadrature) -> BoolArray:
     """Drop points until none is nearly a combination of the others, for white Gaussian fields."""
-    wick = Wick(
-        quadrature, plan.filters, plan.active_edges, lambda a, b: np.full(plan.lmax + 1, float(a == b))
-    )
+    wick = Wick(quadrature, plan.filters, plan.active_edges, lambda a, b: np.full(plan.lmax + 1, float(a == b)))
     knox = binning_matrix(plan.active_edges, plan.lmax) ** 2 / (2 * np.arange(plan.lmax + 1) + 1)
 
     def diagonal_block(i: int, j: int) -> FloatArray:

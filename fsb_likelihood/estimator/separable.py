@@ -37,9 +37,7 @@ def shape_coefficients(name: str, tracers: tuple[str, ...] = ("", "", "")) -> Fl
     else:
         for vertex in range(3):
             for coefficient, powers in placed_terms(KERNELS[name], vertex):
-                place = tuple(
-                    power + (_VERTEX if leg == vertex else _LINEAR) for leg, power in enumerate(powers)
-                )
+                place = tuple(power + (_VERTEX if leg == vertex else _LINEAR) for leg, power in enumerate(powers))
                 coefficients[place] += coefficient
     return coefficients
 

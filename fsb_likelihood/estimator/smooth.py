@@ -47,9 +47,7 @@ class SmoothModel:
         self.spectra.values[:n_fields, :n_fields] = self._fit_fields()
         if estimator.products:
             self._gaussian = self._gaussian_products()
-            fsbs = np.array(
-                [[self._fsb(leg, name) for name in estimator.fields] for leg in estimator.products]
-            )
+            fsbs = np.array([[self._fsb(leg, name) for name in estimator.fields] for leg in estimator.products])
             self.spectra.values[n_fields:, :n_fields] = fsbs
             self.spectra.values[:n_fields, n_fields:] = fsbs.transpose(1, 0, 2)
             self.spectra.values[n_fields:, n_fields:] = self._fit_products(fsbs)
@@ -77,9 +75,7 @@ class SmoothModel:
         correlation = np.eye(len(legs))[..., None] * np.ones(power.shape[1])
         for (i, first), (j, second) in combinations(enumerate(legs), 2):
             ratio = self._measured(first, second) / np.sqrt(power[i] * power[j])
-            correlation[i, j] = correlation[j, i] = fit_correlation(
-                ratio, self._modes(first, second), self._basis
-            )
+            correlation[i, j] = correlation[j, i] = fit_correlation(ratio, self._modes(first, second), self._basis)
         return _covariance_of(power, correlation)
 
     def signal(self, first: str, second: str) -> FloatArray:
@@ -90,9 +86,7 @@ class SmoothModel:
     def _gaussian_products(self) -> FloatArray:
         """The masked products' spectra if the fields were Gaussian."""
         estimator, masks = self._estimator, self._estimator.masks
-        wick = Wick(
-            estimator.quadrature, estimator.plan.filters, estimator.plan.active_edges, self.spectra.of_fields
-        )
+        wick = Wick(estimator.quadrature, estimator.plan.filters, estimator.plan.active_edges, self.spectra.of_fields)
         spectra = np.zeros((len(estimator.products),) * 2 + (estimator.plan.lmax + 1,))
         for (i, first), (j, second) in combinations_with_replacement(enumerate(estimator.products), 2):
             pair = sorted((masks.of(first), masks.of(second)))
@@ -119,9 +113,7 @@ class SmoothModel:
     def _functions(self, triple: tuple[str, ...]) -> FloatArray:
         """Shapes built on the spectrum of the triple's repeated field, or else of a filtered one."""
         reference = max(self._measurements_of(triple)[0].tracers, key=triple.count)
-        return shape_functions(
-            self.signal(reference, reference), self.signal(reference, min(triple, key=triple.count))
-        )
+        return shape_functions(self.signal(reference, reference), self.signal(reference, min(triple, key=triple.count)))
 
     def _fit_bispectrum(self, triple: tuple[str, ...]) -> dict[str, float]:
         """The amplitude of each shape. Those of the Poisson terms are fitted only if nbar is unknown."""
@@ -132,21 +124,15 @@ class SmoothModel:
             product, field = statistic.legs
             coefficients = np.array([shape_coefficients(name, statistic.tracers) for name in names])
             filters = estimator.plan.filters[list(statistic.filters)]
-            weight = np.sqrt(
-                self._modes(product, field) / (self._gaussian_power(product) * self.spectra(field, field))
-            )
-            shapes.append(
-                weight * separable_fsb(estimator.quadrature, Separable(functions, coefficients), filters)
-            )
+            weight = np.sqrt(self._modes(product, field) / (self._gaussian_power(product) * self.spectra(field, field)))
+            shapes.append(weight * separable_fsb(estimator.quadrature, Separable(functions, coefficients), filters))
             data.append(weight * self._measured(product, field))
         design, target = np.hstack(shapes).T, np.hstack(data)
 
         known = np.array(estimator.poisson_amplitudes(statistics[0]) or ())
         free = design[:, : len(names) - known.size]
         scale = np.linalg.norm(free, axis=0) + np.finfo(float).tiny
-        fitted = (
-            np.linalg.lstsq(free / scale, target - design[:, free.shape[1] :] @ known, rcond=1e-3)[0] / scale
-        )
+        fitted = np.linalg.lstsq(free / scale, target - design[:, free.shape[1] :] @ known, rcond=1e-3)[0] / scale
         return dict(zip(names, np.append(fitted, known), strict=True))
 
     def bispectrum(self, triple: tuple[str, ...]) -> Separable:
@@ -154,19 +140,13 @@ class SmoothModel:
         identity, own = tuple(sorted(triple)), (triple[1],) * 3
         if self._measurements_of(identity):
             amplitudes = self._signal_bispectrum(identity)
-            coefficients = [
-                amplitude * shape_coefficients(name, triple) for name, amplitude in amplitudes.items()
-            ]
+            coefficients = [amplitude * shape_coefficients(name, triple) for name, amplitude in amplitudes.items()]
             return Separable(self._functions(identity), np.sum(coefficients, axis=0))
         if not self._measurements_of(own):
             return Separable(np.zeros((1, self._basis.shape[0])), np.zeros((1, 1, 1)))
         modes = self._modes(Leg(own[:1]), Leg(own[:1]))
-        scale = np.prod(
-            [modes @ self.signal(name, own[0]) / (modes @ self.signal(*own[:2])) for name in triple]
-        )
-        coefficients = [
-            self._signal_bispectrum(own)[name] * shape_coefficients(name) for name in _SIGNAL_SHAPES
-        ]
+        scale = np.prod([modes @ self.signal(name, own[0]) / (modes @ self.signal(*own[:2])) for name in triple])
+        coefficients = [self._signal_bispectrum(own)[name] * shape_coefficients(name) for name in _SIGNAL_SHAPES]
         return Separable(self._functions(own), scale * np.sum(coefficients, axis=0))
 
     def _fsb(self, product: Leg, name: str) -> FloatArray:
@@ -193,8 +173,6 @@ class SmoothModel:
         correlation = self._gaussian / np.sqrt(gaussian[:, None] * gaussian[None])
         for (i, first), (j, second) in combinations(enumerate(products), 2):
             ratio = (self._measured(first, second) - explained[i, j]) / np.sqrt(power[i] * power[j])
-            correlation[i, j] += fit_correlation(
-                ratio - correlation[i, j], self._modes(first, second), self._basis
-            )
+            correlation[i, j] += fit_correlation(ratio - correlation[i, j], self._modes(first, second), self._basis)
             correlation[j, i] = correlation[i, j]
         return explained + _covariance_of(power, correlation)

@@ -25,12 +25,7 @@ def _penalty(size: int, order: int, scatter: float) -> FloatArray:
 
 
 def fit_power(
-    measured: FloatArray,
-    shape: FloatArray,
-    modes: FloatArray,
-    basis: FloatArray,
-    *,
-    offset: FloatArray | float = 0.0,
+    measured: FloatArray, shape: FloatArray, modes: FloatArray, basis: FloatArray, *, offset: FloatArray | float = 0.0
 ) -> FloatArray:
     """The positive factor f for which offset + f shape best explains an auto-spectrum with `modes` per multipole."""
     level = np.average(measured / (shape + offset), weights=modes)

@@ -46,9 +46,7 @@ def estimated_bias(estimator: Estimator, triple: tuple[str, ...]) -> float:
     return _SIGNAL_TO_NOISE_PER_MODE * float(np.sqrt(lost**2 @ modes))
 
 
-def _mock_maps(
-    transforms: Transforms, spectrum: FloatArray, rng: np.random.Generator
-) -> Iterator[FloatArray]:
+def _mock_maps(transforms: Transforms, spectrum: FloatArray, rng: np.random.Generator) -> Iterator[FloatArray]:
     """A Gaussian map, then the quadratic map of each template but the last."""
     ell = np.arange(spectrum.size, dtype=float)
     gradient = np.sqrt(ell * (ell + 1))
@@ -57,9 +55,7 @@ def _mock_maps(
     gaussian = transforms.synthesis(alm)
     shear = transforms.spin_synthesis(filter_alm(alm, potential * np.sqrt(np.abs((ell - 1) * (ell + 2)))), 2)
     cosine = (gaussian**2 + (shear**2).sum(axis=0)) / 2
-    shift = -np.multiply(
-        *(transforms.spin_synthesis(filter_alm(alm, w), 1) for w in (gradient, potential))
-    ).sum(axis=0)
+    shift = -np.multiply(*(transforms.spin_synthesis(filter_alm(alm, w), 1) for w in (gradient, potential))).sum(axis=0)
     yield gaussian
     yield 5 / 7 * gaussian**2 + shift + 2 / 7 * cosine
     yield gaussian**2 / 2
@@ -76,9 +72,7 @@ class _MockMap:
         for name, gain in gains.items():
             mask = estimator.footprints[name].mask
             weighted = values * gain * mask
-            self.alms[name] = transforms.analysis(
-                (weighted - mask * (weighted.sum() / mask.sum())).astype(np.float32)
-            )
+            self.alms[name] = transforms.analysis((weighted - mask * (weighted.sum() / mask.sum())).astype(np.float32))
 
     def filtered(self, name: str, number: int) -> FloatArray:
         """The filtered map, masked first and not masked, with shape (2, n_pixel)."""
@@ -86,9 +80,7 @@ class _MockMap:
         return np.array([self._transforms.synthesis(filter_alm(alm, self._filters[number])) for alm in alms])
 
 
-def _realisation(
-    estimator: Estimator, triple: tuple[str, ...], spectrum: FloatArray, number: int
-) -> FloatArray:
+def _realisation(estimator: Estimator, triple: tuple[str, ...], spectrum: FloatArray, number: int) -> FloatArray:
     """The estimator less its ideal, with shape (n_template - 1, n_point)."""
     transforms, statistics = Transforms(estimator.plan.nside), _fsbs(estimator, triple)
     *signals, poisson = _mock_maps(transforms, spectrum, np.random.default_rng([_SEED, number]))
@@ -120,9 +112,7 @@ def _realisation(
                 cross_spectrum(linear_product, square.alms[triple[2]])
                 + cross_spectrum(difference(leg, mixed), gaussian.alms[triple[2]])
             )
-        parts.append(
-            np.array(pseudo) @ estimator.coupling.decoupling(statistic).matrix[estimator.bands[statistic]].T
-        )
+        parts.append(np.array(pseudo) @ estimator.coupling.decoupling(statistic).matrix[estimator.bands[statistic]].T)
     return np.hstack(parts)
 
 
@@ -160,8 +150,5 @@ def mask_transfer(estimator: Estimator, triple: tuple[str, ...], spectrum: Float
     ideal, exact = map(
         np.hstack, zip(*(_ideal(estimator, each, spectrum) for each in _fsbs(estimator, triple)), strict=True)
     )
-    shift, error = (
-        samples.mean(axis=0) / ideal[:-1],
-        samples.std(axis=0, ddof=1) / np.sqrt(count) / ideal[:-1],
-    )
+    shift, error = (samples.mean(axis=0) / ideal[:-1], samples.std(axis=0, ddof=1) / np.sqrt(count) / ideal[:-1])
     return np.vstack([1 + shift / (1 + (error / _USELESS_ERROR) ** 2), exact / ideal[-1]])

@@ -43,8 +43,7 @@ def mix_alm(matrix: FloatArray, alms: list[ComplexArray]) -> list[ComplexArray]:
     """Apply a matrix (n_ell, n_out, n_in) at each multipole."""
     ell = _multipoles(alm_lmax(alms[0]))
     return [
-        np.sum([row[column][ell] * alm for column, alm in enumerate(alms)], axis=0)
-        for row in matrix.transpose(1, 2, 0)
+        np.sum([row[column][ell] * alm for column, alm in enumerate(alms)], axis=0) for row in matrix.transpose(1, 2, 0)
     ]
 
 
@@ -61,25 +60,16 @@ class Transforms:
         self._rings = ducc0.healpix.Healpix_Base(nside, "RING").sht_info()
 
     def synthesis(self, alm: ComplexArray) -> FloatArray:
-        return ducc0.sht.synthesis(
-            alm=alm[None], lmax=alm_lmax(alm), spin=0, nthreads=thread_count(), **self._rings
-        )[0]
+        return ducc0.sht.synthesis(alm=alm[None], lmax=alm_lmax(alm), spin=0, nthreads=thread_count(), **self._rings)[0]
 
     def spin_synthesis(self, alm: ComplexArray, spin: int) -> FloatArray:
         """The two components of the spin field whose E mode is `alm`."""
         return ducc0.sht.synthesis(
-            alm=alm[None],
-            lmax=alm_lmax(alm),
-            spin=spin,
-            mode="GRAD_ONLY",
-            nthreads=thread_count(),
-            **self._rings,
+            alm=alm[None], lmax=alm_lmax(alm), spin=spin, mode="GRAD_ONLY", nthreads=thread_count(), **self._rings
         )
 
     def _pixel_sum(self, values: FloatArray, lmax: int) -> ComplexArray:
-        alm = ducc0.sht.adjoint_synthesis(
-            map=values[None], lmax=lmax, spin=0, nthreads=thread_count(), **self._rings
-        )
+        alm = ducc0.sht.adjoint_synthesis(map=values[None], lmax=lmax, spin=0, nthreads=thread_count(), **self._rings)
         alm *= self.pixel_area
         return alm[0]
 

@@ -14,9 +14,7 @@ FieldSpectra = Callable[[str, str], FloatArray]
 
 
 class Wick:
-    def __init__(
-        self, quadrature: Quadrature, filters: FloatArray, edges: IntArray, spectra: FieldSpectra
-    ) -> None:
+    def __init__(self, quadrature: Quadrature, filters: FloatArray, edges: IntArray, spectra: FieldSpectra) -> None:
         self.quadrature, self.filters, self.edges, self.spectra = quadrature, filters, edges, spectra
 
     def orders(self, product: Leg | Statistic) -> list[tuple[str, FloatArray, str, FloatArray]]:
@@ -53,16 +51,12 @@ class Wick:
                 block += self.quadrature.couple(left, self.quadrature.correlation(shared), right)
         return block
 
-    def n32(
-        self, fsb: Statistic, cl: Statistic, bispectrum: Callable[[tuple[str, ...]], Separable]
-    ) -> FloatArray:
+    def n32(self, fsb: Statistic, cl: Statistic, bispectrum: Callable[[tuple[str, ...]], Separable]) -> FloatArray:
         """A filtered field pairs with one field of the spectrum, and the other three form a bispectrum."""
         block = np.zeros((self.edges.size - 1,) * 2)
         for count, (a, w_a, b, w_b), (y, z) in self.n32_terms(fsb, cl):
             shape = bispectrum((z, b, fsb.tracers[2]))
-            middle = np.einsum(
-                "ijk,jm->mki", shape.coefficients, self.quadrature.correlation(w_b * shape.functions)
-            )
+            middle = np.einsum("ijk,jm->mki", shape.coefficients, self.quadrature.correlation(w_b * shape.functions))
             paired = self._band_rows(w_a * self.spectra(a, y) * shape.functions)
             right = (middle @ paired.transpose(2, 0, 1)) * self.quadrature.weights[:, None, None]
             block += count * np.tensordot(self._band_rows(shape.functions), right, axes=([2, 0], [0, 1]))

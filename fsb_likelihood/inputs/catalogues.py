@@ -47,17 +47,9 @@ def _column(table: Table, details: Options, role: str) -> FloatArray | None:
     place = table.index(details.get(role)) if role in details else table.find(*_USUAL_NAMES[role])
     if place is None and role in ("ra", "dec"):
         found = f"its columns are {table.names}" if table.names else "it has no header"
-        raise InputError(
-            f"{table.origin}: no {role} column ({found}); give {{file: ..., {role}: name or number}}"
-        )
-    if (
-        place is None
-        and role == "weight"
-        and (unused := [n for n in table.names or [] if "weight" in n.lower()])
-    ):
-        raise InputError(
-            f"{table.origin}: has the columns {unused}; name one as `weight`, or say `weight: false`"
-        )
+        raise InputError(f"{table.origin}: no {role} column ({found}); give {{file: ..., {role}: name or number}}")
+    if place is None and role == "weight" and (unused := [n for n in table.names or [] if "weight" in n.lower()]):
+        raise InputError(f"{table.origin}: has the columns {unused}; name one as `weight`, or say `weight: false`")
     return None if place is None else table.numbers(place)
 
 
@@ -71,9 +63,7 @@ def read_catalogue(options: Options, key: str) -> Catalogue:
 
     keep = np.all([np.isfinite(values) for values in columns.values()], axis=0)
     if not keep.all():
-        log.warning(
-            "%s: dropped %d of %d rows with NaN or missing entries.", table.origin, np.sum(~keep), keep.size
-        )
+        log.warning("%s: dropped %d of %d rows with NaN or missing entries.", table.origin, np.sum(~keep), keep.size)
     if "z_range" in details:
         limits = details.numbers("z_range")
         if limits.size != 2 or "z" not in columns:
@@ -85,9 +75,7 @@ def read_catalogue(options: Options, key: str) -> Catalogue:
 
     ra, dec = columns["ra"], columns["dec"]
     if np.abs(dec).max() > 90 or ra.min() < -180 or ra.max() > 360:
-        raise InputError(
-            f"{table.origin}: positions must be degrees, with |dec| <= 90 and ra from -180 to 360"
-        )
+        raise InputError(f"{table.origin}: positions must be degrees, with |dec| <= 90 and ra from -180 to 360")
     weight = columns.get("weight", np.ones(ra.size))
     if weight.min() < 0 or not weight.any():
         raise InputError(f"{table.origin}: weights must not be negative, nor all zero")
@@ -98,8 +86,6 @@ def read_catalogue(options: Options, key: str) -> Catalogue:
 def catalogue_nz(z: FloatArray, weight: FloatArray, origin: str) -> tuple[FloatArray, FloatArray]:
     """A weighted histogram with a thousand objects or more per bin, so that its noise adds no power."""
     if z.min() < 0 or z.min() == z.max():
-        raise InputError(
-            f"{origin}: redshifts run from {z.min():g} to {z.max():g}; set z_range, or give an nz file"
-        )
+        raise InputError(f"{origin}: redshifts run from {z.min():g} to {z.max():g}; set z_range, or give an nz file")
     density, edges = np.histogram(z, int(np.clip(z.size // 1000, 10, 200)), weights=weight, density=True)
     return table_of(edges, density)

@@ -5,7 +5,6 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import combinations_with_replacement, product
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -70,9 +69,7 @@ def _bands(options: Options, nside: int) -> tuple[IntArray, int]:
     else:
         edges = _edges(section, nside)
         if edges[-1] - 1 > ell_max and "ell_max" not in section:
-            log.warning(
-                "Bands above 2 Nside = %d are not written, unless bandpowers has an ell_max.", ell_max
-            )
+            log.warning("Bands above 2 Nside = %d are not written, unless bandpowers has an ell_max.", ell_max)
     if edges.size < 2 or edges[1] - 1 > ell_max:
         raise InputError(f"{section.where}: no band fits below ell = {ell_max}")
     return edges, ell_max
@@ -83,16 +80,12 @@ def _table_filters(section: Options, lmax: int) -> FloatArray:
     table = read_table(source, details.where)
     ell, *columns = (table.numbers(place) for place in range(len(table.columns)))
     if not columns or any(c.size != ell.size for c in columns) or not np.isfinite([ell, *columns]).all():
-        raise InputError(
-            f"{table.origin}: needs a column of ell and a full column of weights for each filter"
-        )
+        raise InputError(f"{table.origin}: needs a column of ell and a full column of weights for each filter")
     if np.any(np.diff(ell) <= 0):
         raise InputError(f"{table.origin}: the first column, ell, must increase")
     filters = np.array([np.interp(np.arange(2 * lmax), ell, column, left=0, right=0) for column in columns])
     if not filters.any(axis=1).all() or max(filter_range(weights)[1] for weights in filters) > lmax + 1:
-        raise InputError(
-            f"{table.origin}: each filter needs some weight, all of it below 3 Nside = {lmax + 1}"
-        )
+        raise InputError(f"{table.origin}: each filter needs some weight, all of it below 3 Nside = {lmax + 1}")
     return filters[:, : lmax + 1]
 
 
@@ -117,9 +110,7 @@ def _filters(section: Options, nside: int) -> FloatArray:
     return filters
 
 
-def _combinations(
-    options: Options, key: str, size: int, galaxies: list[str], names: list[str]
-) -> list[tuple]:
+def _combinations(options: Options, key: str, size: int, galaxies: list[str], names: list[str]) -> list[tuple]:
     """The user's pairs or triples; by default each sample with itself and with each convergence map."""
     lensing = [name for name in names if name not in galaxies]
     if key not in options:
@@ -145,9 +136,7 @@ def _combinations(
     return list(chosen.values())
 
 
-def _statistics(
-    options: Options, tracers: dict[str, TracerInput], n_filters: int, reach: int
-) -> list[Statistic]:
+def _statistics(options: Options, tracers: dict[str, TracerInput], n_filters: int, reach: int) -> list[Statistic]:
     names, galaxies = list(tracers), [name for name, tracer in tracers.items() if tracer.nz is not None]
     statistics = [Statistic(pair) for pair in _combinations(options, "spectra", 2, galaxies, names)]
     for triple in _combinations(options, "triples", 3, galaxies, names):
@@ -155,9 +144,7 @@ def _statistics(
             if abs(first - second) <= reach and (first <= second or triple[0] != triple[1]):
                 statistics.append(Statistic(triple, (first, second)))
     if not statistics:
-        raise InputError(
-            f"{options.where}: there is nothing to measure; it needs a galaxy sample and a spectrum"
-        )
+        raise InputError(f"{options.where}: there is nothing to measure; it needs a galaxy sample and a spectrum")
     return statistics
 
 
@@ -188,9 +175,7 @@ def read_config(options: Options, *, need_data: bool = True) -> Config:
     nside = next(iter(tracers.values())).footprint.nside
     filters = _filters(filter_options, nside)
     if max(filter_range(weights)[1] for weights in filters) > 2 * nside + 1:
-        log.warning(
-            "A filter reaches above 2 Nside = %d, where HEALPix transforms are unreliable.", 2 * nside
-        )
+        log.warning("A filter reaches above 2 Nside = %d, where HEALPix transforms are unreliable.", 2 * nside)
     all_pairs = filter_options.get("neighbours", 0) == "all"
     reach = len(filters) if all_pairs else filter_options.integer("neighbours", 0)
     band_edges, ell_max = _bands(options, nside)

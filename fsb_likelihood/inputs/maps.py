@@ -65,18 +65,14 @@ def _one_column(table: Table, details: Options, skip: int | None = None) -> np.n
     choices = [place for place in range(len(table.columns)) if place != skip]
     if len(choices) != 1:
         names = [table.names[place] if table.names else place for place in choices]
-        raise InputError(
-            f"{table.origin}: has several columns; choose from {names} with {{file: ..., column: ...}}"
-        )
+        raise InputError(f"{table.origin}: has several columns; choose from {names} with {{file: ..., column: ...}}")
     return table.columns[choices[0]]
 
 
 def _scattered(pixels: np.ndarray, values: np.ndarray, nside: int, origin: str) -> FloatArray:
     check_nside(nside, origin)
     full = np.full(12 * nside**2, np.nan)
-    if pixels.size and (
-        pixels.min() < 0 or pixels.max() >= full.size or np.unique(pixels).size < pixels.size
-    ):
+    if pixels.size and (pixels.min() < 0 or pixels.max() >= full.size or np.unique(pixels).size < pixels.size):
         raise InputError(f"{origin}: its pixel indices repeat, or do not fit Nside {nside}")
     full[pixels] = values
     return full
@@ -104,9 +100,7 @@ def _read_fits(path: Path, details: Options) -> _Stored:
         if table.find("real") is not None and table.find("imag") is not None:
             return _Stored(hp.read_alm(str(path)), frame=frame)
         if ordering is None and "ordering" not in details:
-            raise InputError(
-                f"{path}: its header has no ORDERING; give {{file: ..., ordering: ring or nested}}"
-            )
+            raise InputError(f"{path}: its header has no ORDERING; give {{file: ..., ordering: ring or nested}}")
         index = table.find("pixel", "pix", "hpix")
         if index is None and (header.get("INDXSCHM") == "EXPLICIT" or header.get("OBJECT") == "PARTIAL"):
             index = 0
@@ -138,9 +132,7 @@ def _read_stored(source: Any, origin: str, details: Options) -> _Stored:
 
 def _agreed(name: str, option: str | None, header: str | None, origin: str) -> str | None:
     if option and header and option != header:
-        raise InputError(
-            f"{origin}: its header says {header}, but the option {name} says {option}; fix one of them"
-        )
+        raise InputError(f"{origin}: its header says {header}, but the option {name} says {option}; fix one of them")
     return option or header
 
 
@@ -159,10 +151,7 @@ def read_sky(options: Options, key: str) -> SkyMap | SkyAlm:
     values = np.ma.filled(stored.values.astype(float), np.nan)
     values[~(np.abs(values) < 1e30)] = np.nan  # UNSEEN at any precision, and infinities
     check_nside(hp.npix2nside(values.size), origin)
-    if (
-        _agreed("ordering", details.choice("ordering", ["ring", "nested"], None), stored.ordering, origin)
-        == "nested"
-    ):
+    if _agreed("ordering", details.choice("ordering", ["ring", "nested"], None), stored.ordering, origin) == "nested":
         values = hp.reorder(values, n2r=True)
     return SkyMap(values, origin, frame)
 

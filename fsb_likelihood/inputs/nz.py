@@ -58,9 +58,7 @@ def _sorted_columns(table: Table, details: Options) -> tuple[FloatArray, FloatAr
     if z.size - values.size not in (0, 1) or z.size + len(axis) < 3:
         raise InputError(f"{table.origin}: {z.size} redshifts and {values.size} values do not make a table")
     if not (np.isfinite(z).all() and np.isfinite(values).all()):
-        raise InputError(
-            f"{table.origin}: has missing or non-finite entries; remove those rows or fill them in"
-        )
+        raise InputError(f"{table.origin}: has missing or non-finite entries; remove those rows or fill them in")
     order = slice(None, None, -1 if z[0] > z[-1] else 1)
     z, values = z[order], values[order]
     if len(axis) == 2:
@@ -70,9 +68,7 @@ def _sorted_columns(table: Table, details: Options) -> tuple[FloatArray, FloatAr
         z = np.append(z, upper[-1])
     if np.any(np.diff(z) <= 0):
         culprit = z[1:][np.diff(z) <= 0][0]
-        raise InputError(
-            f"{table.origin}: redshifts must rise or fall steadily, but {culprit:g} is out of order"
-        )
+        raise InputError(f"{table.origin}: redshifts must rise or fall steadily, but {culprit:g} is out of order")
     if z[0] < 0 or z[-1] > _HIGHEST_REDSHIFT:
         raise InputError(
             f"{table.origin}: redshifts run from {z[0]:g} to {z[-1]:g}, outside 0 to {_HIGHEST_REDSHIFT:g}; "
@@ -86,9 +82,7 @@ def _clipped(values: FloatArray, origin: str) -> FloatArray:
     if positive == 0:
         raise InputError(f"{origin}: n(z) is nowhere positive")
     if negative > _SMALL_NEGATIVE * positive:
-        raise InputError(
-            f"{origin}: negative values make up {negative / positive:.0%} of n(z); check the column"
-        )
+        raise InputError(f"{origin}: negative values make up {negative / positive:.0%} of n(z); check the column")
     if negative:
         log.warning("%s: set %d small negative values of n(z) to zero.", origin, np.sum(values < 0))
     return np.maximum(values, 0.0)
@@ -109,9 +103,7 @@ def read_nz(options: Options, key: str = "nz") -> tuple[FloatArray, FloatArray]:
     widths = np.diff(z)
     if z.size > values.size:
         if meaning is None and not np.allclose(widths, widths[0], rtol=1e-2):
-            raise InputError(
-                f"{table.origin}: its bins differ in width; say `values: counts` or `values: density`"
-            )
+            raise InputError(f"{table.origin}: its bins differ in width; say `values: counts` or `values: density`")
         z, values = table_of(z, values / widths if meaning == "counts" else values)
     elif rows is None and values[0] * widths[0] + values[-1] * widths[-1] > 0.04 * np.trapezoid(values, z):
         log.warning(

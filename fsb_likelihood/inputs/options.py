@@ -71,9 +71,7 @@ class Options:
             raise self.error(key, f"must be at least {minimum}, not {value!r}")
         return int(float(value)) if whole else float(value)
 
-    def number(
-        self, key: str, default: Any = REQUIRED, *, minimum: float = -math.inf, whole: bool = False
-    ) -> Any:
+    def number(self, key: str, default: Any = REQUIRED, *, minimum: float = -math.inf, whole: bool = False) -> Any:
         return self._checked(key, self.values[key], minimum, whole) if key in self else self.get(key, default)
 
     def integer(self, key: str, default: Any = REQUIRED, *, minimum: int = 0) -> Any:

@@ -38,9 +38,7 @@ class Table:
         """The place of a column given by name or by number from 0."""
         if isinstance(column, int | np.integer) and not isinstance(column, bool):
             if not 0 <= column < len(self.columns):
-                raise InputError(
-                    f"{self.origin}: no column {column}; they run from 0 to {len(self.columns) - 1}"
-                )
+                raise InputError(f"{self.origin}: no column {column}; they run from 0 to {len(self.columns) - 1}")
             return int(column)
         if self.names is None:
             raise InputError(f"{self.origin}: has no header, so give column {column!r} by its number from 0")
@@ -63,9 +61,7 @@ class Table:
             return float((text.replace(",", ".") if self.decimal_comma else text).lower().replace("d", "e"))
         except ValueError:
             place = f"line {self.lines[row]}" if self.lines else f"row {row}"
-            raise InputError(
-                f"{self.origin}, {place}: {text!r} is not a plain number such as 1234.5"
-            ) from None
+            raise InputError(f"{self.origin}, {place}: {text!r} is not a plain number such as 1234.5") from None
 
 
 def _plain(name: str) -> str:
@@ -107,24 +103,18 @@ def _read_text_table(path: Path) -> Table:
     if numeric is None:
         raise InputError(f"{path}: holds no rows of numbers")
     rows = [_without_trailing_blanks(_split(line, delimiter), len(typical)) for _, line in content]
-    first = next(
-        i for i, row in enumerate(rows) if _STARTS_AS_NUMBER.match("".join(row[numeric : numeric + 1]))
-    )
+    first = next(i for i, row in enumerate(rows) if _STARTS_AS_NUMBER.match("".join(row[numeric : numeric + 1])))
     numbers, rows = [number for number, _ in content[first:]], rows[first:]
     for number, row in zip(numbers, rows, strict=True):
         if len(row) != len(typical):
-            raise InputError(
-                f"{path}, line {number}: has {len(row)} columns, but other rows have {len(typical)}"
-            )
+            raise InputError(f"{path}, line {number}: has {len(row)} columns, but other rows have {len(typical)}")
 
     fields = [field for row in rows for field in row if _STARTS_AS_NUMBER.match(field)]
     commas = any("," in field for field in fields)
     if commas and any("." in field for field in fields):
         raise InputError(f"{path}: numbers hold both ',' and '.'; write them plainly, as in 1234.5")
     columns = [np.array(column) for column in zip(*rows, strict=True)]
-    return Table(
-        str(path), columns, _header(lines[: numbers[0] - 1], delimiter, len(typical)), numbers, commas
-    )
+    return Table(str(path), columns, _header(lines[: numbers[0] - 1], delimiter, len(typical)), numbers, commas)
 
 
 def _header(lines: list[str], delimiter: str | None, width: int) -> list[str] | None:
@@ -147,9 +137,7 @@ def reading(path: Path) -> Iterator[None]:
     except InputError:
         raise
     except (OSError, ValueError, TypeError, EOFError, zipfile.BadZipFile, Warning) as error:
-        raise InputError(
-            f"{path}: cannot be read; it is truncated, damaged or not numeric ({error})"
-        ) from error
+        raise InputError(f"{path}: cannot be read; it is truncated, damaged or not numeric ({error})") from error
 
 
 def first_fits_table(hdus: fits.HDUList, path: Path) -> fits.BinTableHDU:

@@ -79,9 +79,7 @@ def _read_parts(options: Options, need_data: bool) -> _Parts:
 
 def _common_nside(parts: list[_Parts], nside: int | None, where: str) -> int:
     maps = [part.data for part in parts if isinstance(part.data, SkyMap)]
-    sizes = {
-        sky.origin: sky.nside for sky in maps or [p.weights["mask"] for p in parts if "mask" in p.weights]
-    }
+    sizes = {sky.origin: sky.nside for sky in maps or [p.weights["mask"] for p in parts if "mask" in p.weights]}
     if nside is None and len(set(sizes.values())) != 1:
         found = f"the maps disagree in size (Nside {sizes})" if sizes else "no map sets the resolution"
         raise InputError(f"{where}: {found}; set `nside`")
@@ -95,23 +93,17 @@ def _common_frame(parts: list[_Parts]) -> str | None:
     skies = [sky for part in parts for sky in (part.data, *part.weights.values())]
     frames = {sky.origin: sky.frame for sky in skies if isinstance(sky, SkyMap | SkyAlm) and sky.frame}
     if len(set(frames.values())) > 1:
-        raise InputError(
-            f"the maps are in different frames, {frames}; rotate them into one with healpy.Rotator"
-        )
+        raise InputError(f"the maps are in different frames, {frames}; rotate them into one with healpy.Rotator")
     return next(iter(frames.values()), None)
 
 
 def _check_counts(counts: FloatArray, origin: str, weighted: bool) -> None:
     if counts.min() < 0:
-        raise InputError(
-            f"{origin}: has negative counts inside the mask; if it is an overdensity, use `overdensity`"
-        )
+        raise InputError(f"{origin}: has negative counts inside the mask; if it is an overdensity, use `overdensity`")
     if not counts.any():
         raise InputError(f"{origin}: the sample is empty inside the mask; are both in the same frame?")
     if not weighted and np.any(counts % 1):
-        log.warning(
-            "%s: the counts are not whole numbers; set `weight_moments` for the right shot noise.", origin
-        )
+        log.warning("%s: the counts are not whole numbers; set `weight_moments` for the right shot noise.", origin)
 
 
 def _check_overdensity(delta: FloatArray, origin: str) -> None:
@@ -157,9 +149,7 @@ def _randoms_map(part: _Parts, nside: int, frame: str | None) -> SkyMap:
     return SkyMap(counts / np.median(counts[counts > 0]), randoms.origin)
 
 
-def _masked_values(
-    part: _Parts, mask: FloatArray, nside: int, frame: str | None
-) -> tuple[FloatArray, FloatArray]:
+def _masked_values(part: _Parts, mask: FloatArray, nside: int, frame: str | None) -> tuple[FloatArray, FloatArray]:
     """The data at the resolution of `mask`, zero outside it, and the mask less the missing pixels."""
     data = part.data
     if isinstance(data, Catalogue):
@@ -172,9 +162,7 @@ def _masked_values(
         values = data.values
     missing = np.isnan(values) & (mask > 0)
     if missing.any():
-        log.warning(
-            "%s: masked %d pixels that are UNSEEN or NaN inside the mask.", data.origin, missing.sum()
-        )
+        log.warning("%s: masked %d pixels that are UNSEEN or NaN inside the mask.", data.origin, missing.sum())
         mask = np.where(missing, 0.0, mask)
         if not mask.any():
             raise InputError(f"{data.origin}: has no valid pixel inside the mask")
@@ -245,9 +233,7 @@ def _build(name: str, part: _Parts, nside: int, frame: str | None) -> TracerInpu
         _check_counts(values[seen], data.origin, isinstance(data, Catalogue) or "weight_moments" in options)
         counts = regraded(values, nside, data.origin, total=True)
         weighted_map, mean_count = overdensity_of_counts(counts, mask, completeness)
-        _check_mask_fits(
-            counts / moments[0], mean_count * completeness / moments[0], data.origin, mask_sky.origin
-        )
+        _check_mask_fits(counts / moments[0], mean_count * completeness / moments[0], data.origin, mask_sky.origin)
         nbar = mean_count / pixel_area
 
     noise = None if nbar is None else (float(moments[0] / nbar), float(moments[1] / nbar**2))

@@ -53,9 +53,7 @@ def _kept(dataset: Dataset, block: Block, limits: Options, samples: Mapping[str,
         galaxies = [samples[name] for name in block.statistic.tracers if name in samples]
         highest = min(highest, *(multipole_of(kmax, sample) for sample in galaxies))
     ranges = [filter_range(dataset.filters[number]) for number in block.statistic.filters]
-    usable = limits.flag("use", True) and all(
-        lowest <= start and stop - 1 <= highest for start, stop in ranges
-    )
+    usable = limits.flag("use", True) and all(lowest <= start and stop - 1 <= highest for start, stop in ranges)
     return usable & (block.limits[:, 0] >= lowest) & (block.limits[:, 1] <= highest)
 
 

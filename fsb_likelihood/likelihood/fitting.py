@@ -15,8 +15,7 @@ Prediction = Callable[[Mapping[str, float]], FloatArray]
 def slopes(predict: Prediction, point: Mapping[str, float], steps: Mapping[str, float]) -> FloatArray:
     """Central differences along each parameter of `steps`, with shape (n_point, n_parameter)."""
     columns = [
-        (predict({**point, name: point[name] + step}) - predict({**point, name: point[name] - step}))
-        / (2 * step)
+        (predict({**point, name: point[name] + step}) - predict({**point, name: point[name] - step})) / (2 * step)
         for name, step in steps.items()
     ]
     return np.column_stack(columns)

@@ -38,9 +38,7 @@ def _tracer_model(name: str, free: frozenset[str], options: Options) -> TracerMo
         if each in free:
             raise options.error("coevolution", f"fixes {each}, so {name}_{each} cannot also be a parameter")
     if "bias_table" not in options:
-        return TracerModel(
-            free, options.choice("bias_evolution", _EVOLUTIONS, "constant"), frozenset(coevolution)
-        )
+        return TracerModel(free, options.choice("bias_evolution", _EVOLUTIONS, "constant"), frozenset(coevolution))
     options.one_of("bias_table", "bias_evolution")
     return TracerModel(free, read_function_of_z(options, "bias_table"), frozenset(coevolution))
 

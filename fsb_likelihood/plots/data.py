@@ -29,18 +29,16 @@ def data_figure(dataset: Dataset, models: Mapping[str, Dataset]) -> Figure:
     """Points that no model covers are grey, and filters are shaded."""
     curves = {label: _aligned(dataset, model, label) for label, model in models.items()}
     sigma = np.sqrt(np.diag(dataset.covariance))
-    fitted = np.isfinite(list(curves.values()) or [sigma]).any(axis=0)
+    fitted = np.isfinite(list(curves.values()) or [sigma]).sum(axis=0) > 0
     figure, (rows, columns) = grid_figure(len(dataset.blocks), 4.0, 3.4 if curves else 2.8)
     cells, heights = figure.add_gridspec(rows, columns), [3, 1] if curves else [1]
     for place, (block, span) in enumerate(dataset.spans()):
         cell = cells[divmod(place, columns)].subgridspec(len(heights), 1, height_ratios=heights)
-        upper, *lower = np.atleast_1d(cell.subplots(sharex=True))
+        upper, *lower = cell.subplots(sharex=True, squeeze=False)[:, 0]
         for number in set(block.statistic.filters):
             upper.axvspan(*filter_range(dataset.filters[number]), color="C1", alpha=0.08, lw=0)
         for chosen, colour in ((fitted[span], "k"), (~fitted[span], "0.7")):
-            upper.errorbar(
-                block.ell[chosen], dataset.values[span][chosen], sigma[span][chosen], fmt=".", color=colour
-            )
+            upper.errorbar(block.ell[chosen], dataset.values[span][chosen], sigma[span][chosen], fmt=".", color=colour)
         upper.axhline(0, color="0.5", lw=0.5)
         upper.ticklabel_format(axis="y", scilimits=(0, 0))
         upper.set_title(str(block.statistic), fontsize=9, loc="right")

@@ -13,11 +13,7 @@ def triangle_figure(
 ) -> Figure:
     plotter = plots.get_subplot_plotter(subplot_size=2.0 if len(names) > 2 else 3.0)
     plotter.triangle_plot(
-        list(distributions.values()),
-        list(names),
-        filled=True,
-        legend_labels=list(distributions),
-        markers=markers,
+        list(distributions.values()), list(names), filled=True, legend_labels=list(distributions), markers=markers
     )
     pyplot.close(plotter.fig)
     return plotter.fig

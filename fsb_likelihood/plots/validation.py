@@ -10,9 +10,7 @@ from ..simulation.summary import COVARIANCES, Summary
 from .canvas import draw_matrix, panels
 
 
-def _by_band(
-    summary: Summary, curves: dict[str, FloatArray], centre: float, band: float, label: str
-) -> Figure:
+def _by_band(summary: Summary, curves: dict[str, FloatArray], centre: float, band: float, label: str) -> Figure:
     figure, axes = panels(len(summary.dataset.blocks), height=2.3)
     for panel, (block, span) in zip(axes, summary.dataset.spans(), strict=True):
         panel.axhspan(centre - band, centre + band, color="0.92")
@@ -47,7 +45,7 @@ def _correlation(summary: Summary) -> Figure:
 def _chi2(summary: Summary) -> Figure:
     figure, axes = panels(len(summary.parts), height=2.3)
     for panel, (name, rows), values in zip(axes, summary.parts.items(), summary.chi2.T, strict=True):
-        edges = np.linspace(*stats.chi2.ppf([1e-4, 1 - 1e-6], rows.sum()), 30)
+        edges = np.linspace(stats.chi2.ppf(1e-4, rows.sum()), stats.chi2.isf(1e-6, rows.sum()), 30)
         for label, chi2 in zip(COVARIANCES, values, strict=True):
             panel.stairs(np.histogram(chi2, edges)[0] / chi2.size / np.diff(edges), edges, label=label)
         panel.plot(edges, stats.chi2.pdf(edges, rows.sum()), "k", lw=1)
@@ -69,6 +67,4 @@ def _pulls(summary: Summary) -> Figure:
 
 def validation_figures(summary: Summary) -> dict[str, Figure]:
     makers = {"bias": _bias, "errors": _errors, "correlation": _correlation, "chi2": _chi2}
-    return {
-        name: make(summary) for name, make in (makers | ({"pulls": _pulls} if summary.pulls else {})).items()
-    }
+    return {name: make(summary) for name, make in (makers | ({"pulls": _pulls} if summary.pulls else {})).items()}

@@ -49,27 +49,16 @@ def _bias_checks(summary: Summary) -> Iterator[Check]:
     worst = scaled[:, np.argmax(np.abs(scaled.mean(axis=0)))]
     yield Check("mask bias of the worst band (sigma)", worst.mean(), 0, 0.5, _chance(worst, scaled.shape[1]))
     for name in (each for each in ("all C_ell", "all FSB") if each in summary.parts):
-        shifts, error = amplitudes(
-            summary, summary.parts[name], summary.signal.mean(axis=0) + summary.poisson
-        )
+        shifts, error = amplitudes(summary, summary.parts[name], summary.signal.mean(axis=0) + summary.poisson)
         yield Check(
-            f"mask bias of the amplitude of {name} (sigma)",
-            shifts.mean() / error,
-            0,
-            0.3,
-            _chance(shifts / error),
+            f"mask bias of the amplitude of {name} (sigma)", shifts.mean() / error, 0, 0.3, _chance(shifts / error)
         )
 
 
 def _covariance_checks(summary: Summary) -> Iterator[Check]:
     count, size = summary.values.shape
     yield Check("covariances that are not positive definite", summary.indefinite, 0, 0)
-    squares = (
-        (summary.values - summary.dataset.values) ** 2
-        / np.diag(summary.dataset.covariance)
-        * count
-        / (count - 1)
-    )
+    squares = (summary.values - summary.dataset.values) ** 2 / np.diag(summary.dataset.covariance) * count / (count - 1)
     yield Check("simulated / analytic variance, mean", squares.mean(), 1, 0.05, _chance(squares.mean(axis=1)))
     ratios = np.sqrt(squares.mean(axis=0))
     worst = ratios[np.argmax(np.abs(ratios - 1))]
@@ -85,9 +74,7 @@ def _chi2_checks(summary: Summary) -> Iterator[Check]:
         if name.startswith("all"):
             yield Check(f"chi-squared per point, {name}", chi2.mean() / size, 1, 0.05, _chance(chi2 / size))
         distance = stats.kstest(chi2, "chi2", args=(size,)).statistic
-        yield Check(
-            f"KS distance, {name}", distance, 0, 0.1, stats.kstwo.isf(_FALSE_ALARM / trials, chi2.size)
-        )
+        yield Check(f"KS distance, {name}", distance, 0, 0.1, stats.kstwo.isf(_FALSE_ALARM / trials, chi2.size))
 
 
 def _pull_checks(summary: Summary) -> Iterator[Check]:
@@ -95,9 +82,7 @@ def _pull_checks(summary: Summary) -> Iterator[Check]:
         yield Check(f"pull of {name}, mean", pulls.mean(), 0, 0.2, _chance(pulls))
         yield Check(f"pull of {name}, width", pulls.std(ddof=1), 1, 0.12, _sigmas() / np.sqrt(2 * pulls.size))
     for name, pull in summary.mean_pulls.items():
-        yield Check(
-            f"{name} from the mean mock (sigma)", pull, 0, 0.3, _sigmas() / np.sqrt(len(summary.values))
-        )
+        yield Check(f"{name} from the mean mock (sigma)", pull, 0, 0.3, _sigmas() / np.sqrt(len(summary.values)))
 
 
 def run_checks(summary: Summary) -> list[Check]:

@@ -14,9 +14,7 @@ def _template_mix(settings: MockSettings, name: str) -> FloatArray:
     """The mocks' bispectrum in terms of the tree, quadratic and cosine templates."""
     if settings.kind.startswith("lpt"):
         return np.array([0.0, 1.0, -1.0] if settings.kind == "lpt" else [0.0, 1.0, 1.0])
-    b1, b2, bs = (
-        settings.params.get(f"{name}_{p}", absent) for p, absent in (("b1", 1), ("b2", 0), ("bs", 0))
-    )
+    b1, b2, bs = (settings.params.get(f"{name}_{p}", absent) for p, absent in (("b1", 1), ("b2", 0), ("bs", 0)))
     return np.array([b1, b2 - bs / 3, bs])
 
 
@@ -43,7 +41,5 @@ def expectation(survey: Survey, settings: MockSettings, spectra: FloatArray) -> 
 
     `spectra` (n_field, n_field, n_ell) are the full sky's, without shot noise, averaged over the mocks.
     """
-    factors, poisson = zip(
-        *(_block_terms(survey, settings, each, spectra) for each in survey.blocks), strict=True
-    )
+    factors, poisson = zip(*(_block_terms(survey, settings, each, spectra) for each in survey.blocks), strict=True)
     return np.concatenate(factors), np.concatenate(poisson)

@@ -24,12 +24,8 @@ class MockFits:
 
     def __init__(self, dataset: Dataset, settings: MockSettings) -> None:
         params = settings.params
-        free = {
-            name: frozenset(p for p in ("b2", "bs") if f"{name}_{p}" in params) for name in dataset.tracers
-        }
-        projector = Projector(
-            dataset, Model(tracers={name: TracerModel(each) for name, each in free.items()})
-        )
+        free = {name: frozenset(p for p in ("b2", "bs") if f"{name}_{p}" in params) for name in dataset.tracers}
+        projector = Projector(dataset, Model(tracers={name: TracerModel(each) for name, each in free.items()}))
 
         def cosmology(**amplitude: float) -> ccl.Cosmology:
             shape = {name: params[name] for name in COSMOLOGY if name in params and name not in AMPLITUDES}
@@ -48,9 +44,7 @@ class MockFits:
         samples = [name for name, tracer in dataset.tracers.items() if tracer.nz]
         self._linear = [f"{name}_b1" for name in samples]
         self._nonlinear = [f"{name}_{each}" for name in samples for each in sorted(free[name])]
-        in_fsb = {
-            name for block in dataset.blocks if block.statistic.filters for name in block.statistic.tracers
-        }
+        in_fsb = {name for block in dataset.blocks if block.statistic.filters for name in block.statistic.tracers}
         self._linear_in_fsb = [f"{name}_b1" for name in samples if name in in_fsb]
 
     def predict(self, params: Mapping[str, float]) -> FloatArray:
@@ -67,11 +61,8 @@ class MockFits:
 
     def pulls(self, values: FloatArray, covariance: FloatArray) -> dict[str, float]:
         """Best fit less truth, over the quoted error."""
-        found = {}
-        for label, rows, names in (
-            ("C_ell", ~self._is_fsb, self._linear),
-            ("FSB", self._is_fsb, self._linear_in_fsb),
-        ):
+        found: dict[str, float] = {}
+        for label, rows, names in (("C_ell", ~self._is_fsb, self._linear), ("FSB", self._is_fsb, self._linear_in_fsb)):
             if rows.any():
                 pulls = self._pulls(values, covariance, rows, names)
                 found |= {f"{name} ({label} alone)": pull for name, pull in pulls.items()}

@@ -21,8 +21,7 @@ def lpt_map(transforms: Transforms, alm: ComplexArray, *, determinant: bool = Fa
     jacobian = 1 - delta + quadratic
     if caustics := int(np.sum(jacobian <= 0)):
         log.warning(
-            "The 1/det form has caustics in %d pixels, so its sample variances do not converge; "
-            "use the kind lpt.",
+            "The 1/det form has caustics in %d pixels, so its sample variances do not converge; use the kind lpt.",
             caustics,
         )
     return 1 / jacobian - 1

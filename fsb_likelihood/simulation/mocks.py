@@ -48,11 +48,7 @@ def _beams(config: Config) -> FloatArray:
 def match_data(config: Config, settings: MockSettings) -> tuple[MockSettings, dict[str, FloatArray]]:
     """Take each missing b1, and each convergence map's noise spectrum, from the data's auto-spectrum."""
     params, ell = dict(settings.params), np.arange(config.plan.lmax + 1)
-    noise = {
-        name: np.full(ell.size, params[f"{name}_noise"])
-        for name in config.tracers
-        if f"{name}_noise" in params
-    }
+    noise = {name: np.full(ell.size, params[f"{name}_noise"]) for name in config.tracers if f"{name}_noise" in params}
     if missing := [name for name in config.tracers if f"{name}_b1" not in params and name not in noise]:
         if any(tracer.weighted_map is None for tracer in config.tracers.values()):
             raise InputError(f"with a map missing, simulation: params must set b1 or noise for {missing}")
@@ -65,9 +61,7 @@ def match_data(config: Config, settings: MockSettings) -> tuple[MockSettings, di
             if name in missing and config.tracers[name].nz is None:
                 noise[name] = np.maximum(model.signal(name, name) - spectrum, 0.0)
             elif name in missing:
-                params[f"{name}_b1"] = round(
-                    float(np.sqrt(modes @ model.signal(name, name) / (modes @ spectrum))), 2
-                )
+                params[f"{name}_b1"] = round(float(np.sqrt(modes @ model.signal(name, name) / (modes @ spectrum))), 2)
                 log.info("Mocks of %s have b1 = %.2f, which matches its C_ell.", name, params[f"{name}_b1"])
     return replace(settings, params=params), noise
 
@@ -99,9 +93,7 @@ class MockMaker:
             return [lpt_map(transforms, alm, determinant=kind != "lpt") for alm in alms]
         return list(map(transforms.synthesis, alms))
 
-    def _counts(
-        self, name: str, delta: FloatArray, footprint: Footprint, rng: np.random.Generator
-    ) -> FloatArray:
+    def _counts(self, name: str, delta: FloatArray, footprint: Footprint, rng: np.random.Generator) -> FloatArray:
         assert footprint.noise is not None
         if (share := np.mean(delta < -1)) > _MANY_CLIPPED and not self._warned:
             log.warning("%s: %.1f%% of a mock's pixels have delta < -1 and stay empty.", name, 100 * share)

@@ -84,8 +84,7 @@ class Simulation:
             product = np.multiply(*map(filtered, leg.tracers, leg.filters))
             alms[leg] = analysis(product - product.mean())
         parts = [
-            estimator.coupling.decoupling(each).window[bands]
-            @ cross_spectrum(*map(alms.__getitem__, each.legs))
+            estimator.coupling.decoupling(each).window[bands] @ cross_spectrum(*map(alms.__getitem__, each.legs))
             for each, bands in estimator.bands.items()
         ]
         return np.concatenate(parts), spectra
@@ -123,18 +122,12 @@ def complete(simulation: Simulation, ranks: Ranks, processes: int | None, overwr
         ensemble.prepare(simulation.description(), overwrite=overwrite)
         todo = sorted(set(range(count)) - set(ensemble.indices()))
         log.info(
-            "%s: %d of %d %s mocks are still to make.",
-            ensemble.folder,
-            len(todo),
-            count,
-            simulation.settings.kind,
+            "%s: %d of %d %s mocks are still to make.", ensemble.folder, len(todo), count, simulation.settings.kind
         )
         return todo
 
     share = ranks.on_first(missing)[ranks.rank :: ranks.size]
-    ranks.gathered(
-        lambda: list(progress(mapped(simulation.run, share, processes), "Mocks", total=len(share)))
-    )
+    ranks.gathered(lambda: list(progress(mapped(simulation.run, share, processes), "Mocks", total=len(share))))
 
 
 def simulate(

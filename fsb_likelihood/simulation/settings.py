@@ -42,9 +42,7 @@ def read_settings(config: Config, options: Options) -> MockSettings:
     own = [f"{name}_{p}" for name, t in config.tracers.items() for p in (biases if t.nz else ("noise",))]
     section = options.section("params", [*COSMOLOGY, *own], {})
     params = {name: section.number(name) for name in section.values}
-    transfer_function = options.choice(
-        "transfer_function", ["eisenstein_hu", "boltzmann_camb"], "eisenstein_hu"
-    )
+    transfer_function = options.choice("transfer_function", ["eisenstein_hu", "boltzmann_camb"], "eisenstein_hu")
     if "A_s" in params and ("sigma8" in params or transfer_function == "eisenstein_hu"):
         raise section.error("A_s", "replaces sigma8, and needs transfer_function: boltzmann_camb")
     defaults = {name: value for name, value in FIDUCIAL.items() if name != "sigma8" or "A_s" not in params}

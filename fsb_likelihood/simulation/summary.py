@@ -51,14 +51,9 @@ class _Assessment:
         terms = smooth_covariance(estimator, LegSpectra(estimator.plan.legs, mock.spectra))
         sigma = np.sqrt(np.diag(terms.disconnected))
         residuals = (mock.values - self.mean) / sigma
-        matrices = np.array([terms.disconnected, terms.total - terms.completion, terms.total]) / np.outer(
-            sigma, sigma
-        )
+        matrices = np.array([terms.disconnected, terms.total - terms.completion, terms.total]) / np.outer(sigma, sigma)
         chi2 = [
-            [
-                residuals[rows] @ np.linalg.solve(matrix[np.ix_(rows, rows)], residuals[rows])
-                for rows in self.parts
-            ]
+            [residuals[rows] @ np.linalg.solve(matrix[np.ix_(rows, rows)], residuals[rows]) for rows in self.parts]
             for matrix in matrices
         ]
         pulls = None
@@ -70,9 +65,7 @@ class _Assessment:
 def _parts(dataset: Dataset) -> dict[str, BoolArray]:
     points = np.arange(dataset.values.size)
     parts = {"all": points >= 0, "all C_ell": dataset.is_kind("cl"), "all FSB": dataset.is_kind("fsb")}
-    parts |= {
-        str(block.statistic): (points >= span.start) & (points < span.stop) for block, span in dataset.spans()
-    }
+    parts |= {str(block.statistic): (points >= span.start) & (points < span.stop) for block, span in dataset.spans()}
     return {name: rows for name, rows in parts.items() if rows.any()}
 
 

@@ -34,9 +34,7 @@ class _ExactGrid:
         self._options = {"spin": 0, "lmax": lmax, "geometry": "GL"}
 
     def synthesis(self, alm: ComplexArray) -> FloatArray:
-        return ducc0.sht.synthesis_2d(alm=alm[None], nthreads=thread_count(), **self._shape, **self._options)[
-            0
-        ]
+        return ducc0.sht.synthesis_2d(alm=alm[None], nthreads=thread_count(), **self._shape, **self._options)[0]
 
     def analysis(self, values: FloatArray) -> ComplexArray:
         return ducc0.sht.analysis_2d(map=values[None], nthreads=thread_count(), **self._options)[0]
@@ -70,11 +68,7 @@ class TreeFields:
 
     def _calibrate(self, count: int, rng: np.random.Generator) -> None:
         """Lower the Gaussian spectra by the quadratic parts' own, and those parts by their own skewness."""
-        total, skewness, power = (
-            np.zeros_like(self._spectra),
-            np.zeros(2),
-            np.einsum("laa->al", self._spectra),
-        )
+        total, skewness, power = (np.zeros_like(self._spectra), np.zeros(2), np.einsum("laa->al", self._spectra))
         for _ in range(count):
             gaussian, quadratic = self._parts(rng)
             total += np.array([[cross_spectrum(a, b) for a in quadratic] for b in quadratic]).T / count

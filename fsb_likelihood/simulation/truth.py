@@ -18,16 +18,12 @@ class Truth:
     """`samples` has None for CMB lensing. Spectra have the shape (n_ell, n_field, n_field)."""
 
     def __init__(
-        self,
-        samples: Mapping[str, Histogram | None],
-        params: Mapping[str, float],
-        transfer_function: str,
-        lmax: int,
+        self, samples: Mapping[str, Histogram | None], params: Mapping[str, float], transfer_function: str, lmax: int
     ) -> None:
         edges = np.concatenate([sample.edges for sample in samples.values() if sample])
         lensing = np.array([sample is None for sample in samples.values()])
         reach = (0.0, max(_LENSING_DEPTH, edges.max())) if lensing.any() else (edges.min(), edges.max())
-        z, widths = fine_points(np.union1d(edges, np.expm1(np.linspace(*np.log1p(reach), 100))))
+        z, widths = fine_points(np.union1d(edges, np.expm1(np.linspace(np.log1p(reach[0]), np.log1p(reach[1]), 100))))
         cosmo = make_cosmology(
             {name: value for name, value in params.items() if name in COSMOLOGY},
             z_max=reach[1],

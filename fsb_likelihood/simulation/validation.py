@@ -9,9 +9,9 @@ from scipy import stats
 
 from ..files import write_text
 from ..inputs.config import ConfigLike
+from ..markdown import markdown_table
 from ..plots.canvas import save_figure
 from ..plots.validation import validation_figures
-from ..markdown import markdown_table
 from .checks import Check, run_checks
 from .parallel import Ranks
 from .run import Simulation, complete, process_count, read_simulation
@@ -46,8 +46,7 @@ def _chi2_table(summary: Summary) -> str:
     for (name, points), values in zip(summary.parts.items(), summary.chi2.T, strict=True):
         size = int(points.sum())
         cells = [
-            f"{each.mean() / size:.3f} (p = {stats.kstest(each, 'chi2', args=(size,)).pvalue:.2f})"
-            for each in values
+            f"{each.mean() / size:.3f} (p = {stats.kstest(each, 'chi2', args=(size,)).pvalue:.2f})" for each in values
         ]
         rows.append([name, str(size), *cells])
     return markdown_table(["Block", "Points", *COVARIANCES], rows)
@@ -60,7 +59,7 @@ def _findings(simulation: Simulation, summary: Summary) -> Iterator[str]:
         yield f"N222 adds up to {added.max():.0%} to the variance of an FSB point ({added.mean():.0%} on average)."
     if is_fsb.any() and simulation.config.linear_term:
         removed = (1 - summary.values.std(axis=0) / summary.plain.std(axis=0))[is_fsb]
-        yield f"The linear term lowers the error of an FSB point by up to {removed.max():.0%} ({removed.mean():.1%} on average)."
+        yield f"The linear term lowers FSB errors by up to {removed.max():.0%} (mean {removed.mean():.1%})."
 
 
 def write_report(simulation: Simulation, summary: Summary) -> Report:

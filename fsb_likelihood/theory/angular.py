@@ -16,23 +16,17 @@ from .radial import Sightline, fine_points, redshift_grid
 def _kernel(tracer: ccl.Tracer, chi: FloatArray, a: FloatArray) -> FloatArray:
     """The radial kernel times the bias, summed over a tracer's parts, at increasing distances."""
     if np.any(tracer.get_bessel_derivative() > 0) or np.any(tracer.get_angles_derivative() > 1):
-        raise InputError(
-            "angular_fsb takes densities and convergences, not redshift-space distortions or shear"
-        )
+        raise InputError("angular_fsb takes densities and convergences, not redshift-space distortions or shear")
     transfers = tracer.get_transfer(np.log([0.01, 1.0]), a)
     if not np.allclose(transfers[:, 0], transfers[:, 1], rtol=1e-6, atol=0):
         raise InputError("angular_fsb needs tracers whose bias does not depend on scale")
     return (tracer.get_kernel(chi) * transfers[:, 0]).sum(axis=0)
 
 
-def _radial_weights(
-    cosmo: ccl.Cosmology, tracers: Sequence[ccl.Tracer]
-) -> tuple[Sightline, FloatArray] | None:
+def _radial_weights(cosmo: ccl.Cosmology, tracers: Sequence[ccl.Tracer]) -> tuple[Sightline, FloatArray] | None:
     samples = [np.concatenate(tracer.get_kernel()[1]) for tracer in tracers]
     edges = np.unique(np.concatenate(samples))
-    edges = edges[
-        (edges >= max(each.min() for each in samples)) & (edges <= min(each.max() for each in samples))
-    ]
+    edges = edges[(edges >= max(each.min() for each in samples)) & (edges <= min(each.max() for each in samples))]
     if edges.size < 2:
         return None
     z_min, z_max = 1 / ccl.scale_factor_of_chi(cosmo, edges[[0, -1]]) - 1
@@ -66,12 +60,8 @@ def angular_fsb(
     if len(tracers) != 3 or len(filters) != 2:
         raise InputError("angular_fsb needs three tracers and two filters")
     first, second = (np.asarray(weights, dtype=float) for weights in filters)
-    if not all(
-        weights.ndim == 1 and weights[1:].any() and np.isfinite(weights).all() for weights in (first, second)
-    ):
-        raise InputError(
-            "each filter must be a finite array of weights, indexed from ell = 0, and not all zero"
-        )
+    if not all(weights.ndim == 1 and weights[1:].any() and np.isfinite(weights).all() for weights in (first, second)):
+        raise InputError("each filter must be a finite array of weights, indexed from ell = 0, and not all zero")
     multipoles = np.asarray(ell, dtype=float)
     if not multipoles.size or not np.all(np.isfinite(multipoles) & (multipoles >= 0)):
         raise InputError("ell must hold finite multipoles that are not negative")
@@ -81,6 +71,4 @@ def angular_fsb(
     windows = np.maximum(1 - np.abs(multipoles.reshape(-1, 1) - np.arange(int(multipoles.max()) + 2)), 0)
     weights = [TriangleWeights(first, second, windows)]
     nodes = BispectrumNodes(quadrature_for(weights), baryons=baryons)
-    return MatterTerm(nodes, weights, model)(Matter(radial[0], nodes), [radial[1]])[0].reshape(
-        multipoles.shape
-    )[()]
+    return MatterTerm(nodes, weights, model)(Matter(radial[0], nodes), [radial[1]])[0].reshape(multipoles.shape)[()]

@@ -56,14 +56,11 @@ def lensing_pieces(name: str, model: TracerModel, sightline: Sightline) -> Piece
 
 
 def galaxy_pieces(name: str, model: TracerModel, sightline: Sightline, radial: Radial) -> Pieces:
+    growth: FloatArray | float
     if isinstance(model.evolution, tuple):
         growth = np.interp(sightline.z, *model.evolution)
     else:
-        growth = (
-            1 / ccl.growth_factor(sightline.cosmo, sightline.a)
-            if model.evolution == "inverse_growth"
-            else 1.0
-        )
+        growth = 1 / ccl.growth_factor(sightline.cosmo, sightline.a) if model.evolution == "inverse_growth" else 1.0
     b1 = ((name, "b1"),)
     pieces = {"m": [Piece(b1, name, sightline.hubble * growth)]}
     if model.has("s"):
@@ -72,8 +69,7 @@ def galaxy_pieces(name: str, model: TracerModel, sightline: Sightline, radial: R
     for operator in HIGHER_ORDERS:
         if operator in model.coevolution:
             pieces[operator] = [
-                Piece(b1 * n, name, c * sightline.hubble * growth**n)
-                for n, c in enumerate(COEVOLUTION[operator])
+                Piece(b1 * n, name, c * sightline.hubble * growth**n) for n, c in enumerate(COEVOLUTION[operator])
             ]
         elif operator in model.free:
             pieces[operator] = [Piece(((name, operator),), name, sightline.hubble)]
@@ -90,9 +86,6 @@ def radial_products(
         values = radial.overlap(samples) * measure
         for piece in pieces:
             values = values * piece.kernel
-        key = (
-            tuple(sorted(factor for piece in pieces for factor in piece.monomial)),
-            len(pieces) - len(samples),
-        )
+        key = (tuple(sorted(factor for piece in pieces for factor in piece.monomial)), len(pieces) - len(samples))
         weights[key] = weights.get(key, 0.0) + values
     return weights

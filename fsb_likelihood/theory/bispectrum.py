@@ -77,21 +77,14 @@ class PairTerm:
         rows, (upper, lower) = [], nodes.pairs
         for folder in (Folder(nodes.quadrature, each) for each in weights):
             mirrored = folder.symmetric and {0, 1} <= set(vertices)
-            counts = {
-                vertex: 1 + (mirrored and vertex == 0)
-                for vertex in vertices
-                if not (mirrored and vertex == 1)
-            }
+            counts = {vertex: 1 + (mirrored and vertex == 0) for vertex in vertices if not (mirrored and vertex == 1)}
             blocks = []
             for name, on_vertex in terms:
                 parts = [
-                    n * folder.two_legs(KERNELS[name], vertex, nodes.basis, on_vertex)
-                    for vertex, n in counts.items()
+                    n * folder.two_legs(KERNELS[name], vertex, nodes.basis, on_vertex) for vertex, n in counts.items()
                 ]
                 folded = np.sum(parts, axis=0)
-                blocks.append(
-                    sparse.csr_array(folded[:, upper, lower] + folded[:, lower, upper] * (upper != lower))
-                )
+                blocks.append(sparse.csr_array(folded[:, upper, lower] + folded[:, lower, upper] * (upper != lower)))
             rows.append(sparse.hstack(blocks, format="csr"))
         self._matrix, self._pairs = sparse.vstack(rows, format="csr"), upper * nodes.ell.size + lower
 
@@ -135,6 +128,5 @@ class MatterTerm:
             return [self._pairs(matter.linear, weights) for weights in radial]
         (legs, vertex), one_halo = matter.three_halo, matter.one_halo(self._sides)
         return [
-            self._pairs(legs, vertex * weights[:, None]) + self._one_halo @ (weights @ one_halo)
-            for weights in radial
+            self._pairs(legs, vertex * weights[:, None]) + self._one_halo @ (weights @ one_halo) for weights in radial
         ]

@@ -28,7 +28,7 @@ class TriangleWeights:
     def reach(self) -> int:
         """The number of multipoles on the third leg that can close a triangle and have a weight."""
         closed = last_multipole(self.first) + last_multipole(self.second)
-        return min(closed, last_multipole(self.windows.any(axis=0))) + 1
+        return min(closed, last_multipole(np.abs(self.windows).sum(axis=0))) + 1
 
     def times(self, *factors: FloatArray) -> "TriangleWeights":
         legs = (self.first, self.second, self.windows)
@@ -38,9 +38,7 @@ class TriangleWeights:
 
 
 def quadrature_for(weights: list[TriangleWeights]) -> Quadrature:
-    sides = np.array(
-        [(last_multipole(each.first), last_multipole(each.second), each.reach - 1) for each in weights]
-    )
+    sides = np.array([(last_multipole(each.first), last_multipole(each.second), each.reach - 1) for each in weights])
     return Quadrature(int(sides.max()), degree=int(sides.sum(axis=1).max()))
 
 
@@ -51,7 +49,7 @@ class Folder:
         self._quadrature, self._reach = quadrature, weights.reach
         self._filters = [padded(leg, quadrature.lmax + 1) for leg in (weights.first, weights.second)]
         self.windows = weights.windows[:, : self._reach]
-        self.symmetric = np.array_equal(*self._filters)
+        self.symmetric = np.array_equal(self._filters[0], self._filters[1])
 
     def triangle_counts(self) -> FloatArray:
         """The FSB of a bispectrum equal to one, at each multipole of the third leg."""
@@ -91,10 +89,6 @@ class Folder:
             products: dict[int, FloatArray] = defaultdict(lambda: np.zeros(()))
             for coefficient, (i, j, k) in placed_terms(kernel, vertex):
                 products[k] = products[k] + coefficient * correlation(0, i) * correlation(1, j)
-            fsbs = sum(
-                quadrature.spectrum(product, reach) * x[:reach] ** k for k, product in products.items()
-            )
-            folded[:, nodes[1 - vertex]] = np.array(
-                [(fsbs * row) @ basis[:, :reach].T for row in self.windows]
-            )
+            fsbs = sum(quadrature.spectrum(product, reach) * x[:reach] ** k for k, product in products.items())
+            folded[:, nodes[1 - vertex]] = np.array([(fsbs * row) @ basis[:, :reach].T for row in self.windows])
         return folded

@@ -13,10 +13,7 @@ def lagrange_weights(nodes: FloatArray, x: FloatArray) -> FloatArray:
     """The weight of each node in the polynomial through all of them, with shape (x.size, nodes.size)."""
     others = [np.delete(nodes, place) for place in range(nodes.size)]
     return np.column_stack(
-        [
-            np.prod((x[:, None] - rest) / (node - rest), axis=1)
-            for node, rest in zip(nodes, others, strict=True)
-        ]
+        [np.prod((x[:, None] - rest) / (node - rest), axis=1) for node, rest in zip(nodes, others, strict=True)]
     )
 
 
@@ -41,8 +38,7 @@ class LogGrid:
     @property
     def nodes(self) -> FloatArray:
         return np.maximum(
-            (self.start + self.offset) * np.exp(np.linspace(0, self._span, self.size)) - self.offset,
-            self.start,
+            (self.start + self.offset) * np.exp(np.linspace(0, self._span, self.size)) - self.offset, self.start
         )
 
     def matrix(self, x: FloatArray) -> sparse.csr_array:

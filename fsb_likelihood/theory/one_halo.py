@@ -18,8 +18,7 @@ def _fine_triangles(weights: TriangleWeights, third: float) -> tuple[FloatArray,
     start, stop = max(low1, third - high2, low2 - third), min(high1, third + high2)
     first = (start + (stop - start) * lengths)[:, None]
     narrow, wide = (
-        np.arccos(np.clip((first**2 + third**2 - side**2) / (2 * first * third), -1, 1))
-        for side in (low2, high2)
+        np.arccos(np.clip((first**2 + third**2 - side**2) / (2 * first * third), -1, 1)) for side in (low2, high2)
     )
     second = np.sqrt(first**2 + third**2 - 2 * first * third * np.cos(narrow + (wide - narrow) * angles))
     filters = weights.first[first.astype(int)] * weights.second[np.clip(second.astype(int), low2, high2 - 1)]
@@ -40,9 +39,7 @@ def typical_triangles(weights: TriangleWeights, counts: FloatArray) -> tuple[Flo
     """
     (low1, high1), (low2, high2) = filter_range(weights.first), filter_range(weights.second)
     lowest = max(low1 - high2 + 1, low2 - high1 + 1, 0)
-    grid = LogGrid(
-        lowest, max(min(counts.size - 1, high1 + high2 - 2), lowest + 1), offset=4.0, spacing=0.28, order=4
-    )
+    grid = LogGrid(lowest, max(min(counts.size - 1, high1 + high2 - 2), lowest + 1), offset=4.0, spacing=0.28, order=4)
     by_node = (weights.windows[:, : counts.size] * counts) @ grid.matrix(np.arange(counts.size, dtype=float))
     sides, columns = [], []
     for third, column in zip(grid.nodes + 0.5, by_node.T, strict=True):

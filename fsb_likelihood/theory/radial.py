@@ -64,9 +64,7 @@ class Sightline:
 
     def power(self, spectrum: ccl.Pk2D, ell: FloatArray) -> FloatArray:
         """P(k = (ell + 1/2) / chi), with shape (n_z, n_ell)."""
-        return np.array(
-            [spectrum(k, a, self.cosmo) for k, a in zip(self.wavenumbers(ell), self.a, strict=True)]
-        )
+        return np.array([spectrum(k, a, self.cosmo) for k, a in zip(self.wavenumbers(ell), self.a, strict=True)])
 
     @cached_property
     def _lensing_strength(self) -> FloatArray:
@@ -80,7 +78,5 @@ class Sightline:
     def sample_lensing_kernel(self, z: FloatArray, shares: FloatArray) -> FloatArray:
         """For sources at increasing redshifts `z`, with shares that add up to one."""
         terms = np.array([shares, shares / ccl.comoving_radial_distance(self.cosmo, 1 / (1 + z))])
-        behind = np.pad(np.cumsum(terms[:, ::-1], axis=1)[:, ::-1], [(0, 0), (0, 1)])[
-            :, np.searchsorted(z, self.z)
-        ]
+        behind = np.pad(np.cumsum(terms[:, ::-1], axis=1)[:, ::-1], [(0, 0), (0, 1)])[:, np.searchsorted(z, self.z)]
         return self._lensing_strength * (behind[0] - self.chi * behind[1])

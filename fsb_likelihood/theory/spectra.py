@@ -55,9 +55,7 @@ class Spectra:
         if template not in self._powers:
             loops, cosmo = self._nodes.loops, self._sightline.cosmo
             spectrum = (
-                loops.get_pk2d_template(template)
-                if loops and template != "halofit"
-                else cosmo.get_nonlin_power()
+                loops.get_pk2d_template(template) if loops and template != "halofit" else cosmo.get_nonlin_power()
             )
             self._powers[template] = self._sightline.power(spectrum, self._nodes.ell)
         return self._powers[template]
@@ -66,9 +64,7 @@ class Spectra:
         spectra: dict[Monomial, FloatArray] = {}
         measure = 1 / (self._sightline.hubble * self._sightline.chi**2)
         for one, two in product(first, second):
-            template = next(
-                (name for name in (f"{one}:{two}", f"{two}:{one}") if name in _LOOP_TEMPLATES), None
-            )
+            template = next((name for name in (f"{one}:{two}", f"{two}:{one}") if name in _LOOP_TEMPLATES), None)
             if template is None or not (self._nodes.loops or template == "m:m"):
                 continue
             for (monomial, n_lensing), weights in radial_products(
@@ -76,12 +72,8 @@ class Spectra:
             ).items():
                 # Two lensing kernels reach down to the observer, and so to scales where loops mean nothing.
                 if n_lensing < 2 or template == "m:m":
-                    values = weights @ self._power(
-                        template if n_lensing < 2 and self._nodes.loops else "halofit"
-                    )
-                    spectra[monomial] = (
-                        spectra.get(monomial, 0.0) + values * self._nodes.lensing_factor**n_lensing
-                    )
+                    values = weights @ self._power(template if n_lensing < 2 and self._nodes.loops else "halofit")
+                    spectra[monomial] = spectra.get(monomial, 0.0) + values * self._nodes.lensing_factor**n_lensing
         return spectra
 
     def __call__(self, first: str, second: str) -> dict[Monomial, FloatArray]:

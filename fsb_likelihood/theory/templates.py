@@ -96,21 +96,14 @@ class _TripleTerms:
     """All the FSBs of one triple of tracers."""
 
     def __init__(
-        self,
-        dataset: Dataset,
-        blocks: list[Block],
-        model: Model,
-        nodes: BispectrumNodes,
-        spectrum_nodes: SpectrumNodes,
+        self, dataset: Dataset, blocks: list[Block], model: Model, nodes: BispectrumNodes, spectrum_nodes: SpectrumNodes
     ) -> None:
         names = self._names = blocks[0].statistic.tracers
         beams = [_beam(dataset, name, nodes.quadrature.lmax + 1) for name in names]
         bare = [_weights(dataset, block) for block in blocks]
         smoothed = [weights.times(*beams) for weights in bare]
         unity = np.ones((len(TRANSFER_TEMPLATES), 1))
-        factors = np.hstack(
-            [unity * np.ones(b.ell.size) if b.transfer is None else b.transfer for b in blocks]
-        )
+        factors = np.hstack([unity * np.ones(b.ell.size) if b.transfer is None else b.transfer for b in blocks])
         self._transfer = dict(zip(TRANSFER_TEMPLATES, factors, strict=True))
 
         self._matter = MatterTerm(nodes, smoothed, model.bispectrum)
@@ -130,15 +123,10 @@ class _TripleTerms:
         if poisson := blocks[0].poisson:
             folders = [Folder(nodes.quadrature, weights) for weights in bare]
             basis = (
-                spectrum_nodes.basis(beams[0].size)
-                * beams[names.index(self._repeated)]
-                * beams[names.index(self._odd)]
+                spectrum_nodes.basis(beams[0].size) * beams[names.index(self._repeated)] * beams[names.index(self._odd)]
             )
             matrix = np.vstack(
-                [
-                    np.sum([each.one_leg(leg, basis) for leg in poisson_pairs(names)], axis=0)
-                    for each in folders
-                ]
+                [np.sum([each.one_leg(leg, basis) for leg in poisson_pairs(names)], axis=0) for each in folders]
             )
             self._poisson_matrix = poisson[0] * self._transfer["poisson_cl"][:, None] * matrix
             if len(set(names)) == 1:
@@ -176,9 +164,7 @@ class Projector:
 
     def __init__(self, dataset: Dataset, model: Model) -> None:
         self._model, self._names, self._size = model, list(dataset.tracers), dataset.values.size
-        self._samples = {
-            name: histogram_of(*tracer.nz) for name, tracer in dataset.tracers.items() if tracer.nz
-        }
+        self._samples = {name: histogram_of(*tracer.nz) for name, tracer in dataset.tracers.items() if tracer.nz}
         self.cmb_lensing = len(self._samples) < len(self._names)
         self._foreground = any(model.of(name).has("s") for name in self._samples)
         self._radial = Radial(self._samples, foreground=self._foreground)
@@ -207,25 +193,20 @@ class Projector:
         self._triples = []
         for members in triples.values():
             assert self._nodes is not None
-            terms = _TripleTerms(
-                dataset, [block for block, _ in members], model, self._nodes, self._spectrum_nodes
-            )
+            terms = _TripleTerms(dataset, [block for block, _ in members], model, self._nodes, self._spectrum_nodes)
             self._triples.append((np.concatenate([rows for _, rows in members]), terms))
 
     def _moved_radial(self, params: Mapping[str, float]) -> Radial:
         moved = {}
         for name, sample in self._samples.items():
             shift, stretch = (
-                params[f"{name}_{p}"] if self._model.of(name).has(p) else fixed
-                for p, fixed in NZ_PARAMETERS.items()
+                params[f"{name}_{p}"] if self._model.of(name).has(p) else fixed for p, fixed in NZ_PARAMETERS.items()
             )
             if stretch <= 0 or sample.mean + shift <= 0:
                 raise Uncomputable(f"a shift of {shift:g} and a width of {stretch:g} leave {name} no n(z)")
             moved[name] = sample.moved(shift, stretch)
             if moved[name].edges[-1] > self.z_max:
-                raise InputError(
-                    f"{name}_dz and {name}_wz move n(z) beyond z = {self.z_max:.2f}; narrow their priors"
-                )
+                raise InputError(f"{name}_dz and {name}_wz move n(z) beyond z = {self.z_max:.2f}; narrow their priors")
         return Radial(moved, foreground=self._foreground)
 
     def __call__(self, cosmo: ccl.Cosmology, params: Mapping[str, float] | None = None) -> Templates:
