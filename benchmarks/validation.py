@@ -86,7 +86,7 @@ def cases(folder):
 
 def print_amplitudes(summary):
     """Each FSB's measured amplitude over the expected one."""
-    template = summary.signal.mean(axis=0) + summary.poisson
+    template = summary.signal.mean(axis=0) + summary.offset
     for name, rows in summary.parts.items():
         if name.startswith("FSB"):
             shifts, _ = amplitudes(summary, rows, template)

@@ -7,10 +7,12 @@ import numpy as np
 from .arrays import FloatArray
 from .dataset.model import Block, Dataset, Tracer
 from .estimator.estimator import Alms, Estimator
+from .estimator.transfer import fine_mask_window
 from .files import fingerprint
 from .inputs.config import Config
 from .mask_correction import mask_corrections
 from .pixel_window import pixel_window
+from .statistic import Statistic
 
 
 class Survey:
@@ -30,12 +32,23 @@ class Survey:
         estimator, edges = self.estimator, self.plan.active_edges
         limits = np.column_stack([edges[:-1], edges[1:] - 1])
         corrections = mask_corrections(self.config, estimator)
+        corrected = {name for statistic in corrections for name in statistic.tracers}
+        completed: dict[tuple[int, int], FloatArray] = {}
+
+        def windows(statistic: Statistic) -> FloatArray:
+            plain, pair = estimator.coupling.decoupling(statistic).window, estimator.masks.pair(statistic)
+            if statistic.filters or not corrected & set(statistic.tracers):
+                return plain
+            if pair not in completed:
+                completed[pair] = plain + fine_mask_window(estimator, statistic)
+            return completed[pair]
+
         return tuple(
             Block(
                 statistic=statistic,
                 ell=limits[bands].mean(axis=1),
                 limits=limits[bands],
-                windows=estimator.coupling.decoupling(statistic).window,
+                windows=windows(statistic),
                 bands=bands,
                 poisson=estimator.poisson_amplitudes(statistic),
                 transfer=corrections.get(statistic),

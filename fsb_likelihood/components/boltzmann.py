@@ -6,9 +6,10 @@ import numpy as np
 import pyccl as ccl
 
 from ..errors import InputError
-from ..theory.cosmology import NEUTRINO_EV, Z_LAST_SCATTERING, rejecting_failures
+from ..theory.cosmology import NEUTRINO_EV, rejecting_failures
 
 _K_MAX = 10.0  # 1/Mpc
+_FARTHEST = 3500.0  # with wa, halofit wants distances to z = 3000
 _EQUATION_OF_STATE = {"w0": (("w", "w0_fld"), -1.0), "wa": (("wa", "wa_fld"), 0.0)}
 _BACKGROUND_TOLERANCE = 3e-3
 
@@ -23,7 +24,7 @@ class BoltzmannFeed:
     def __init__(self, z_max: float) -> None:
         reach = np.log1p(max(1.05 * z_max, 0.5))
         self._z = np.expm1(np.linspace(0, reach, 4 + int(reach / 0.06)))
-        far = np.linspace(reach, np.log1p(1.05 * Z_LAST_SCATTERING), 80)
+        far = np.linspace(reach, np.log1p(_FARTHEST), 90)
         self._background_z = np.expm1(np.append(np.linspace(0, reach, 100)[:-1], far))
 
     def requirements(self) -> dict[str, Any]:

@@ -91,7 +91,7 @@ class CCL(Theory):
             with logged_errors(self.log):
                 cosmo = state["fsb_cosmology"] = self._cosmology(params)
         except Uncomputable as reason:
-            return self.rejections.add(reason, params)
+            return self.rejections.add(reason, params or self.provider.params)
         sigma8 = float(ccl.sigma8(cosmo) if "A_s" in params else cosmo["sigma8"])
         derived = {"sigma8": sigma8, "S8": sigma8 * (cosmo["Omega_m"] / 0.3) ** 0.5}
         state["derived"] = {name: derived[name] for name in self.output_params}

@@ -12,6 +12,7 @@ import numpy as np
 from ..arrays import FloatArray
 from ..resources import progress
 from ..statistic import Leg, Statistic, filter_range
+from ..triangles import Quadrature
 from .estimator import Estimator
 from .separable import Separable, separable_fsb, shape_functions, template_coefficients
 from .transforms import Transforms, cross_spectrum, filter_alm, white_alm
@@ -152,3 +153,14 @@ def mask_transfer(estimator: Estimator, triple: tuple[str, ...], spectrum: Float
     )
     shift, error = (samples.mean(axis=0) / ideal[:-1], samples.std(axis=0, ddof=1) / np.sqrt(count) / ideal[:-1])
     return np.vstack([1 + shift / (1 + (error / _USELESS_ERROR) ** 2), exact / ideal[-1]])
+
+
+def fine_mask_window(estimator: Estimator, statistic: Statistic) -> FloatArray:
+    """What a spectrum's windows lack because the coupling stops the masks at 3 nside. It matters for small holes."""
+    plan, pair = estimator.plan, estimator.masks.pair(statistic)
+    reach = plan.lmax + int(plan.active_edges[-1])
+    alms = {number: Transforms(plan.nside).pixel_sum(estimator.masks.maps[number], reach) for number in pair}
+    fine = cross_spectrum(alms[pair[0]], alms[pair[1]]) * (np.arange(reach + 1) > plan.lmax)
+    quadrature = Quadrature(reach, degree=2 * plan.lmax + reach)
+    rows = quadrature.project(estimator.coupling.decoupling(statistic).matrix) * quadrature.correlation(fine)
+    return quadrature.spectrum(rows, plan.lmax + 1) * quadrature.modes[: plan.lmax + 1]

@@ -68,13 +68,14 @@ class Transforms:
             alm=alm[None], lmax=alm_lmax(alm), spin=spin, mode="GRAD_ONLY", nthreads=thread_count(), **self._rings
         )
 
-    def _pixel_sum(self, values: FloatArray, lmax: int) -> ComplexArray:
+    def pixel_sum(self, values: FloatArray, lmax: int) -> ComplexArray:
+        """The plain sum over pixels, to any multipole."""
         alm = ducc0.sht.adjoint_synthesis(map=values[None], lmax=lmax, spin=0, nthreads=thread_count(), **self._rings)
         alm *= self.pixel_area
         return alm[0]
 
     def analysis(self, values: FloatArray) -> ComplexArray:
-        alm = self._pixel_sum(values, self.lmax)
+        alm = self.pixel_sum(values, self.lmax)
         for _ in range(self.n_iter):
-            alm += self._pixel_sum(values - self.synthesis(alm), self.lmax)
+            alm += self.pixel_sum(values - self.synthesis(alm), self.lmax)
         return alm

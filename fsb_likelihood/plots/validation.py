@@ -11,7 +11,7 @@ from .canvas import draw_matrix, panels
 
 
 def _by_band(summary: Summary, curves: dict[str, FloatArray], centre: float, band: float, label: str) -> Figure:
-    figure, axes = panels(len(summary.dataset.blocks), height=2.3)
+    figure, axes = panels(len(summary.dataset.blocks), height=2.5)
     for panel, (block, span) in zip(axes, summary.dataset.spans(), strict=True):
         panel.axhspan(centre - band, centre + band, color="0.92")
         panel.axhline(centre, color="k", lw=0.6)
@@ -25,13 +25,13 @@ def _by_band(summary: Summary, curves: dict[str, FloatArray], centre: float, ban
 
 def _bias(summary: Summary) -> Figure:
     bias = summary.residuals.mean(axis=0) / summary.values.std(axis=0, ddof=1)
-    return _by_band(summary, {"bias": bias}, 0.0, 0.5, r"(masked $-$ full sky) / $\sigma$")
+    return _by_band(summary, {"bias": bias}, 0.0, 0.5, r"(masked $-$ full) / $\sigma$")
 
 
 def _errors(summary: Summary) -> Figure:
     matrices = {COVARIANCES[0]: summary.disconnected, COVARIANCES[-1]: summary.dataset.covariance}
     curves = {name: summary.values.std(axis=0, ddof=1) / np.sqrt(np.diag(m)) for name, m in matrices.items()}
-    return _by_band(summary, curves, 1.0, 0.2, "simulated / analytic error")
+    return _by_band(summary, curves, 1.0, 0.2, r"$\sigma$: simulated / analytic")
 
 
 def _correlation(summary: Summary) -> Figure:
@@ -43,7 +43,7 @@ def _correlation(summary: Summary) -> Figure:
 
 
 def _chi2(summary: Summary) -> Figure:
-    figure, axes = panels(len(summary.parts), height=2.3)
+    figure, axes = panels(len(summary.parts), height=2.5)
     for panel, (name, rows), values in zip(axes, summary.parts.items(), summary.chi2.T, strict=True):
         edges = np.linspace(stats.chi2.ppf(1e-4, rows.sum()), stats.chi2.isf(1e-6, rows.sum()), 30)
         for label, chi2 in zip(COVARIANCES, values, strict=True):

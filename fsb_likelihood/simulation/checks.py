@@ -49,7 +49,7 @@ def _bias_checks(summary: Summary) -> Iterator[Check]:
     worst = scaled[:, np.argmax(np.abs(scaled.mean(axis=0)))]
     yield Check("mask bias of the worst band (sigma)", worst.mean(), 0, 0.5, _chance(worst, scaled.shape[1]))
     for name in (each for each in ("all C_ell", "all FSB") if each in summary.parts):
-        shifts, error = amplitudes(summary, summary.parts[name], summary.signal.mean(axis=0) + summary.poisson)
+        shifts, error = amplitudes(summary, summary.parts[name], summary.signal.mean(axis=0) + summary.offset)
         yield Check(
             f"mask bias of the amplitude of {name} (sigma)", shifts.mean() / error, 0, 0.3, _chance(shifts / error)
         )

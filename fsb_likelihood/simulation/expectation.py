@@ -23,7 +23,9 @@ def _block_terms(
 ) -> tuple[FloatArray, FloatArray]:
     names, fields = block.statistic.tracers, survey.estimator.fields
     if not block.statistic.filters:
-        return np.ones(block.ell.size), np.zeros(block.ell.size)
+        plain = survey.estimator.coupling.decoupling(block.statistic).window[block.bands]
+        spectrum = spectra[fields.index(names[0]), fields.index(names[1])]
+        return np.ones(block.ell.size), (block.window - plain) @ spectrum
     repeated, odd = (fields.index(pick(names, key=names.count)) for pick in (max, min))
     shape = Separable(
         shape_functions(spectra[repeated, repeated], spectra[repeated, odd]), template_coefficients(names)
@@ -37,9 +39,9 @@ def _block_terms(
 
 
 def expectation(survey: Survey, settings: MockSettings, spectra: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """The mask correction of the signal, and the corrected Poisson terms, at each point.
+    """A factor on each point's full-sky signal, and what is added to it: Poisson terms and a corrected window.
 
     `spectra` (n_field, n_field, n_ell) are the full sky's, without shot noise, averaged over the mocks.
     """
-    factors, poisson = zip(*(_block_terms(survey, settings, each, spectra) for each in survey.blocks), strict=True)
-    return np.concatenate(factors), np.concatenate(poisson)
+    factors, offsets = zip(*(_block_terms(survey, settings, each, spectra) for each in survey.blocks), strict=True)
+    return np.concatenate(factors), np.concatenate(offsets)

@@ -25,7 +25,8 @@ class Ranks:
         self._world = None
         if "PMIX_RANK" in os.environ or any(os.environ.get(name, "1") != "1" for name in _WORLD_SIZES):
             self._world = import_extra("mpi4py.MPI", extra="mpi", purpose="Running under MPI").COMM_WORLD
-        self.rank, self.size = (self._world.rank, self._world.size) if self._world else (0, 1)
+        self.rank: int = self._world.rank if self._world else 0
+        self.size: int = self._world.size if self._world else 1
 
     def gathered(self, work: Callable[[], T]) -> list[T]:
         """Every rank's result. A failure on one is raised on all, so that none is left waiting."""

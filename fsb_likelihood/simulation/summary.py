@@ -24,7 +24,7 @@ class Summary:
     values: FloatArray  # (n_mock, n_point)
     plain: FloatArray  # the same without any linear term
     signal: FloatArray  # (n_mock, n_point): from the full sky, with any mask correction
-    poisson: FloatArray  # (n_point,): the Poisson terms, with any mask correction
+    offset: FloatArray  # (n_point,): what the masked sky adds to `signal`, chiefly the Poisson terms
     disconnected: FloatArray  # the mean of this term of the covariance
     n222: FloatArray
     parts: dict[str, BoolArray]  # named sets of points
@@ -35,7 +35,7 @@ class Summary:
 
     @property
     def residuals(self) -> FloatArray:
-        return self.values - self.signal - self.poisson
+        return self.values - self.signal - self.offset
 
 
 @dataclass(frozen=True)
@@ -88,13 +88,13 @@ def summarise(simulation: Simulation, count: int, processes: int) -> Summary:
         terms += own_terms / count
         chi2.append(own_chi2 * count / (count - 1))
         pulls += [] if own_pulls is None else [own_pulls]
-    factor, poisson = expectation(survey, simulation.settings, spectra)
+    factor, offset = expectation(survey, simulation.settings, spectra)
     return Summary(
         dataset=survey.dataset(mean, terms[2]),
         values=values,
         plain=plain,
         signal=factor * signal,
-        poisson=poisson,
+        offset=offset,
         disconnected=terms[0],
         n222=terms[1],
         parts=parts,

@@ -38,7 +38,7 @@ class Matter:
 
     def __init__(self, sightline: Sightline, nodes: BispectrumNodes) -> None:
         self.sightline, self._nodes = sightline, nodes
-        self.linear = sightline.power(sightline.cosmo.get_linear_power(), nodes.ell)
+        self.linear = sightline.matter_power(nodes.ell, linear=True)
 
     @cached_property
     def _fit(self) -> BiHalofit:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from typing import Any
 
 import pyccl as ccl
 
@@ -25,6 +26,7 @@ DOMAIN = {
     "w0": (-3.0, -0.2),
     "w0 + wa": (-6.0, -0.05),
 }
+_TOLERANCES = {"INTEGRATION_SIGMAR_EPSREL": 1e-5}  # halofit's cost is in these integrals
 NEUTRINO_EV = 93.14  # the mass for which Omega_nu h^2 = 1
 
 
@@ -44,16 +46,16 @@ def rejecting_failures() -> Iterator[None]:
 
 
 @contextmanager
-def _spline_settings(settings: Mapping[str, float]) -> Iterator[None]:
+def _ccl_settings(group: Any, settings: Mapping[str, float]) -> Iterator[None]:
     """The settings are process-wide, but a cosmology copies them when it is made."""
-    saved = {name: ccl.spline_params[name] for name in settings}
+    saved = {name: group[name] for name in settings}
     try:
         for name, value in settings.items():
-            ccl.spline_params[name] = value
+            group[name] = value
         yield
     finally:
         for name, value in saved.items():
-            ccl.spline_params[name] = value
+            group[name] = value
 
 
 def _short_splines(z_max: float, full_background: bool) -> dict[str, float]:
@@ -90,8 +92,9 @@ def make_cosmology(
     del values["Omega_m"]
 
     # Halofit turns wa into an effective w through the distance to last scattering.
+    splines = _short_splines(z_max, full_background=cmb_lensing or values["wa"] != 0)
     with rejecting_failures():
-        with _spline_settings(_short_splines(z_max, full_background=cmb_lensing or values["wa"] != 0)):
+        with _ccl_settings(ccl.spline_params, splines), _ccl_settings(ccl.gsl_params, _TOLERANCES):
             try:
                 cosmo = ccl.Cosmology(
                     **values,

@@ -17,6 +17,15 @@ def lagrange_weights(nodes: FloatArray, x: FloatArray) -> FloatArray:
     )
 
 
+def cubic_rows(table: FloatArray, position: FloatArray) -> FloatArray:
+    """Each row of `table` at the fractional columns in the same row of `position`, away from its ends."""
+    column = position.astype(np.intp)
+    x, place = position - column, column + table.shape[1] * np.arange(len(table))[:, None]
+    before, left, right, after = (table.take(place + step) for step in (-1, 0, 1, 2))
+    at_left, at_right = before - 2 * left + right, left - 2 * right + after
+    return left + x * (right - left + (x - 1) / 6 * (at_left * (2 - x) + at_right * (1 + x)))
+
+
 @dataclass(frozen=True)
 class LogGrid:
     """Nodes equally spaced in log(x + offset), joined by local polynomials through `order` of them."""

@@ -4,8 +4,9 @@ Whatever depends on cosmology is smooth in redshift, and is needed only at a few
 distributions need not be smooth: their products are integrated exactly against each node's polynomial.
 """
 
+import math
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import pyccl as ccl
@@ -13,9 +14,11 @@ import pyccl as ccl
 from ..arrays import FloatArray
 from ..redshifts import Histogram
 from .cosmology import Z_LAST_SCATTERING
-from .interpolation import LogGrid
+from .interpolation import LogGrid, cubic_rows, lagrange_weights
 
 _LOWEST_REDSHIFT = 1e-3
+_LOG_K_STEP = 0.04  # resolves the acoustic oscillations
+_ANCHOR_SPACING = {True: 0.25, False: 0.12}  # in ln a, for the linear and the non-linear spectrum
 _GAUSS_POINTS = np.array([1 - 1 / np.sqrt(3), 1 + 1 / np.sqrt(3)]) / 2
 
 
@@ -50,6 +53,15 @@ class Radial:
         return self._overlaps[names]
 
 
+@lru_cache(maxsize=8)
+def _anchors(scale_factors: bytes, spacing: float) -> tuple[FloatArray, FloatArray]:
+    """A few scale factors that span the given ones, and the polynomial from those to these."""
+    log_a = np.log(np.frombuffer(scale_factors))
+    count = 2 + math.ceil(np.ptp(log_a) / spacing)
+    nodes = log_a.min() + np.ptp(log_a) * (1 - np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
+    return np.exp(nodes), lagrange_weights(nodes, log_a)
+
+
 class Sightline:
     """A cosmology at some redshifts. Distances are in Mpc."""
 
@@ -65,6 +77,15 @@ class Sightline:
     def power(self, spectrum: ccl.Pk2D, ell: FloatArray) -> FloatArray:
         """P(k = (ell + 1/2) / chi), with shape (n_z, n_ell)."""
         return np.array([spectrum(k, a, self.cosmo) for k, a in zip(self.wavenumbers(ell), self.a, strict=True)])
+
+    def matter_power(self, ell: FloatArray, *, linear: bool) -> FloatArray:
+        """As `power`, for increasing z and ell, but from a small table: each call to CCL is costly."""
+        spectrum = self.cosmo.get_linear_power() if linear else self.cosmo.get_nonlin_power()
+        a, weights = _anchors(self.a.tobytes(), _ANCHOR_SPACING[linear])
+        position = (np.log(ell + 0.5) - np.log(self.chi)[:, None]) / _LOG_K_STEP
+        first, last = math.floor(position[-1, 0]) - 1, math.floor(position[0, -1]) + 2
+        table = weights @ np.log(spectrum(np.exp(_LOG_K_STEP * np.arange(first, last + 1)), a, self.cosmo))
+        return np.exp(cubic_rows(table, position - first))
 
     @cached_property
     def _lensing_strength(self) -> FloatArray:

@@ -53,11 +53,11 @@ class Spectra:
 
     def _power(self, template: str) -> FloatArray:
         if template not in self._powers:
-            loops, cosmo = self._nodes.loops, self._sightline.cosmo
-            spectrum = (
-                loops.get_pk2d_template(template) if loops and template != "halofit" else cosmo.get_nonlin_power()
-            )
-            self._powers[template] = self._sightline.power(spectrum, self._nodes.ell)
+            loops, ell = self._nodes.loops, self._nodes.ell
+            if loops and template != "halofit":
+                self._powers[template] = self._sightline.power(loops.get_pk2d_template(template), ell)
+            else:
+                self._powers[template] = self._sightline.matter_power(ell, linear=False)
         return self._powers[template]
 
     def _project(self, first: Pieces, second: Pieces) -> dict[Monomial, FloatArray]:
