@@ -8,6 +8,7 @@ import pyccl as ccl
 from ..errors import InputError
 from ..theory.cosmology import NEUTRINO_EV, rejecting_failures
 
+DENSITIES = ("Omega_b", "Omega_cdm", "Omega_nu_massive")
 _K_MAX = 10.0  # 1/Mpc
 _FARTHEST = 3500.0  # with wa, halofit wants distances to z = 3000
 _EQUATION_OF_STATE = {"w0": (("w", "w0_fld"), -1.0), "wa": (("wa", "wa_fld"), 0.0)}
@@ -18,6 +19,12 @@ def _setting(provider: Any, names: tuple[str, ...], default: float) -> float:
     """A parameter of the Boltzmann code, whether it is among the `params` or its `extra_args`."""
     values = getattr(provider.requirement_providers["Pk_grid"], "extra_args", {}) | provider.params
     return next((float(values[name]) for name in names if name in values), default)
+
+
+def _density(provider: Any, name: str) -> float:
+    if name in provider.model.input_params:  # classy takes some as parameters, and Cobaya then drops our request
+        return float(provider.params[name])
+    return float(getattr(provider, f"get_{name}")([0.0])[0])
 
 
 class BoltzmannFeed:
@@ -33,7 +40,7 @@ class BoltzmannFeed:
             "Pk_grid": spectrum,
             **{name: {"z": self._background_z} for name in ("Hubble", "comoving_radial_distance")},
             **{name: {"z": self._z} for name in ("sigma8_z", "fsigma8")},
-            **{name: {"z": [0.0]} for name in ("Omega_b", "Omega_cdm", "Omega_nu_massive")},
+            **{name: {"z": [0.0]} for name in DENSITIES},
         }
 
     def _check_background(self, expansion: np.ndarray, matter: float, w0: float, wa: float) -> None:
@@ -46,9 +53,7 @@ class BoltzmannFeed:
 
     def cosmology(self, provider: Any) -> ccl.Cosmology:
         hubble = provider.get_Hubble(self._background_z)
-        baryons, cold, neutrinos = (
-            float(getattr(provider, f"get_Omega_{name}")([0.0])[0]) for name in ("b", "cdm", "nu_massive")
-        )
+        baryons, cold, neutrinos = (_density(provider, name) for name in DENSITIES)
         dark_energy = {name: _setting(provider, *where) for name, where in _EQUATION_OF_STATE.items()}
         self._check_background(hubble / hubble[0], baryons + cold + neutrinos, **dark_energy)
         k, z, power = provider.get_Pk_grid(nonlinear=False)

@@ -10,7 +10,7 @@ from .. import __version__
 from ..errors import InputError
 from ..inputs.options import Options
 from ..theory.cosmology import AMPLITUDES, EXTENSIONS, REQUIRED_PARAMETERS, Uncomputable, make_cosmology
-from .boltzmann import BoltzmannFeed
+from .boltzmann import DENSITIES, BoltzmannFeed
 from .guards import Rejections, logged_errors
 
 _TRANSFER_FUNCTIONS = ("boltzmann_camb", "eisenstein_hu", "cobaya")
@@ -60,6 +60,7 @@ class CCL(Theory):
 
     def initialize_with_provider(self, provider: Any) -> None:
         super().initialize_with_provider(provider)
+        self.input_params_extra.difference_update(DENSITIES)  # with classy, Cobaya takes them for derived parameters
         others = {type(theory).__name__ for theory in provider.model.theory.values()}
         if self.transfer_function == "boltzmann_camb" and "CAMB" in others:
             with logged_errors(self.log):
