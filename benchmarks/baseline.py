@@ -22,7 +22,10 @@ def plain_measurement(delta, mask, filters, width):
 
     kernels, cl = nmt.NmtCovarianceWorkspace.from_fields(field, field, field, field), spectrum(field, field)
     blocks = [
-        [kernels.gaussian_covariance(spectrum(a, b), spectrum(a, field), spectrum(field, b), cl, workspace) for b in legs]
+        [
+            kernels.gaussian_covariance(spectrum(a, b), spectrum(a, field), spectrum(field, b), cl, workspace)
+            for b in legs
+        ]
         for a in legs
     ]
     binning = bins.bin_cell(np.eye(ell.size)).T

@@ -82,7 +82,13 @@ def main():
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)} (default: all)")
     arguments = parser.parse_args()
     rows = [
-        [work, f"{value:.{4 if value > 999 else 3}g}", f"{limit or ''}", unit, "" if not limit else "yes" if value <= limit else "NO"]
+        [
+            work,
+            f"{value:.{4 if value > 999 else 3}g}",
+            f"{limit or ''}",
+            unit,
+            "" if not limit else "yes" if value <= limit else "NO",
+        ]
         for name in arguments.parts or parts
         for work, value, limit, unit in parts[name](arguments.mask)
     ]

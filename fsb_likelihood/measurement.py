@@ -59,7 +59,8 @@ def _measure(survey: Survey) -> sacc.Sacc:
     mocks = _mock_vectors(survey) if "mocks" in config.covariance else None
     alms = survey.transform_data()
     covariance = _analytic_terms(survey, alms).total if mocks is None else np.atleast_2d(np.cov(mocks.T))
-    checked_cholesky(covariance, "use wider bands, fewer filters, or covariance: {inputs: smooth}")
+    plain = config.covariance.get("inputs", None) == "data"
+    checked_cholesky(covariance, "use wider bands or fewer filters" + plain * ", or covariance: {inputs: smooth}")
     if config.linear_term:
         values = LinearTerm(estimator, estimator.leg_spectra(alms), config.linear_term).remove(alms)
     else:

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.linalg import eigvalsh
 from scipy.stats import multivariate_normal
 from support import cap, config, counts, galaxies
 
@@ -25,8 +26,18 @@ def test_completion_keeps_the_fsb_covariance_at_fixed_spectra():
     assert_allclose(conditional(terms.total), wanted, rtol=1e-6, atol=1e-8 * np.abs(wanted).max())
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_points_that_share_squeezed_triangles_are_not_nearly_singular(seed):
+    tracer, filters = galaxies(counts=counts(64, seed), mask=cap(64)), {"edges": [2, 26, 50], "neighbours": 1}
+    terms = covariance_terms(config(tracer, bandpowers={"width": 12}, filters=filters))
+    scale = np.sqrt(np.outer(*[np.diag(terms.disconnected)] * 2))
+    assert eigvalsh(terms.n222 / scale, terms.disconnected / scale)[0] > -0.9
+
+
 def test_smooth_inputs_follow_those_of_the_data():
-    settings = config(galaxies(counts=counts(64), mask=cap(64)), bandpowers={"width": 20}, filters={"edges": [22, 62, 102]})
+    settings = config(
+        galaxies(counts=counts(64), mask=cap(64)), bandpowers={"width": 20}, filters={"edges": [22, 62, 102]}
+    )
     smooth, data = (covariance_terms(settings | {"covariance": {"inputs": each}}) for each in ("smooth", "data"))
     assert np.median(np.diag(smooth.total) / np.diag(data.total)) == pytest.approx(1, abs=0.1)
     assert np.sum(smooth.n32 / np.sqrt(np.outer(*[np.diag(data.total)] * 2))) == pytest.approx(
@@ -59,13 +70,20 @@ def test_gaussian_and_its_corrections():
     normal = multivariate_normal(values, covariance)
     chi2 = 2 * (normal.logpdf(values) - normal.logpdf(model))
     assert Gaussian(values, covariance).log_density(model) == pytest.approx(-chi2 / 2)
-    assert Gaussian(values, covariance, n_mocks=11, correction="hartlap").log_density(model) == pytest.approx(-0.35 * chi2)
+    assert Gaussian(values, covariance, n_mocks=11, correction="hartlap").log_density(model) == pytest.approx(
+        -0.35 * chi2
+    )
     assert Gaussian(values, covariance, n_mocks=11).log_density(model) == pytest.approx(-5.5 * np.log(1 + chi2 / 10))
 
 
 @pytest.mark.parametrize(
     ("covariance", "message"),
-    [([[1, 2], [2, 1]], "eigenvalue -1"), ([[1, 0.5], [0, 1]], "not symmetric"), ([[1, 0], [0, 0]], "variances"), ([[1, 0], [0, np.nan]], "NaN")],
+    [
+        ([[1, 2], [2, 1]], "eigenvalue -1"),
+        ([[1, 0.5], [0, 1]], "not symmetric"),
+        ([[1, 0], [0, 0]], "variances"),
+        ([[1, 0], [0, np.nan]], "NaN"),
+    ],
 )
 def test_bad_covariances(covariance, message):
     with pytest.raises(InputError, match=message):

@@ -12,7 +12,21 @@ import yaml
 from cobaya.log import LoggedError
 from cobaya.yaml import yaml_load_file
 from numpy.testing import assert_allclose
-from support import COSMOLOGY, EXAMPLE, NO_CUTS, ROOT, TOMOGRAPHY, assert_same, checkout, environment, model_of, need, prediction, run_info, shell
+from support import (
+    COSMOLOGY,
+    EXAMPLE,
+    NO_CUTS,
+    ROOT,
+    TOMOGRAPHY,
+    assert_same,
+    checkout,
+    environment,
+    model_of,
+    need,
+    prediction,
+    run_info,
+    shell,
+)
 
 from fsb_likelihood import measure
 from fsb_likelihood.chains import load_chain
@@ -21,7 +35,9 @@ from fsb_likelihood.dataset.read import load_sacc
 FED = {"fsb_likelihood.CCL": {"transfer_function": "cobaya"}}
 BIASES = {"low_b1": 1.8, "high_b1": 2.1}
 BARYONS, COLD = 0.0486 * 0.677**2, 0.2604 * 0.677**2 - 0.06 / 93.14
-SAMPLED_BIAS = COSMOLOGY | {"cmass_b1": {"prior": {"min": 1, "max": 3}, "ref": {"min": 1.9, "max": 2.1}, "proposal": 0.02}}
+SAMPLED_BIAS = COSMOLOGY | {
+    "cmass_b1": {"prior": {"min": 1, "max": 3}, "ref": {"min": 1.9, "max": 2.1}, "proposal": 0.02}
+}
 RUNS = sorted(path.stem for path in (ROOT / "yaml").iterdir() if not path.stem.startswith("measure"))
 
 
@@ -32,12 +48,23 @@ def tomography(theory, params):
 @pytest.fixture(scope="module")
 def through_ccl():
     params = {name: value for name, value in COSMOLOGY.items() if name != "sigma8"}
-    model = tomography({"fsb_likelihood.CCL": None}, params | {"A_s": 2.1e-9, "m_nu": 0.06, "w0": -0.9, "wa": 0.2, "sigma8": None})
+    model = tomography(
+        {"fsb_likelihood.CCL": None}, params | {"A_s": 2.1e-9, "m_nu": 0.06, "w0": -0.9, "wa": 0.2, "sigma8": None}
+    )
     return prediction(model), model.loglikes({}, as_dict=True)[1]
 
 
 def test_cobayas_camb_agrees_with_boltzmann_camb(through_ccl):
-    params = {"H0": 67.7, "ombh2": BARYONS, "omch2": COLD, "ns": 0.9667, "As": 2.1e-9, "mnu": 0.06, "w": -0.9, "wa": 0.2}
+    params = {
+        "H0": 67.7,
+        "ombh2": BARYONS,
+        "omch2": COLD,
+        "ns": 0.9667,
+        "As": 2.1e-9,
+        "mnu": 0.06,
+        "w": -0.9,
+        "wa": 0.2,
+    }
     model = tomography({"camb": None} | FED, params | {"sigma8": None})
     assert_allclose(prediction(model), through_ccl[0], rtol=3e-3)
     derived = model.loglikes({}, as_dict=True)[1]
@@ -47,14 +74,24 @@ def test_cobayas_camb_agrees_with_boltzmann_camb(through_ccl):
 @pytest.mark.parametrize("baryons", [{"omega_b": BARYONS}, {"Omega_b": 0.0486}])
 def test_cobayas_classy_agrees_with_boltzmann_camb(through_ccl, baryons):
     need("classy")
-    params = {"H0": 67.7, "omega_cdm": COLD, "n_s": 0.9667, "A_s": 2.1e-9, "m_ncdm": 0.06, "w0_fld": -0.9, "wa_fld": 0.2}
+    params = {
+        "H0": 67.7,
+        "omega_cdm": COLD,
+        "n_s": 0.9667,
+        "A_s": 2.1e-9,
+        "m_ncdm": 0.06,
+        "w0_fld": -0.9,
+        "wa_fld": 0.2,
+    }
     classy = {"classy": {"extra_args": {"N_ncdm": 1, "N_ur": 2.0308, "Omega_Lambda": 0}}}
     assert_allclose(prediction(tomography(classy | FED, params | baryons)), through_ccl[0], rtol=5e-3)
 
 
 def test_a_curved_universe_is_refused():
     with pytest.raises(LoggedError, match="flat"):
-        tomography({"camb": None} | FED, {"H0": 67.7, "As": 2e-9, "omk": 0.05, "ombh2": 0.022, "omch2": 0.12}).logpost({})
+        tomography({"camb": None} | FED, {"H0": 67.7, "As": 2e-9, "omk": 0.05, "ombh2": 0.022, "omch2": 0.12}).logpost(
+            {}
+        )
 
 
 @pytest.mark.parametrize("name", RUNS)

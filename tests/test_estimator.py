@@ -68,7 +68,11 @@ def test_tracer_order_changes_nothing(order):
 
 
 def test_default_statistics_are_gg_gk_ggg_and_ggk():
-    tracers = {"a": galaxies(), "b": galaxies(counts=counts(seed=1)), "k": {"convergence": lognormal(seed=2), "mask": cap()}}
+    tracers = {
+        "a": galaxies(),
+        "b": galaxies(counts=counts(seed=1)),
+        "k": {"convergence": lognormal(seed=2), "mask": cap()},
+    }
     found = {"".join(point.tracers) for point in measure(config(tracers=tracers)).data}
     assert found == {"aa", "bb", "ka", "kb", "aaa", "bbb", "aak", "bbk"}
     chosen = measure(config(tracers=tracers, spectra=[["a", "b"]], triples=[["a", "b", "k"]]))
@@ -99,8 +103,11 @@ def test_no_band_is_beyond_two_nside_or_every_triangle():
 
 
 def test_removing_the_mean_of_the_square_lowers_the_first_error():
-    errors = [sigma(measure(config(subtract_square_mean=flag, covariance={"inputs": "data"}))) for flag in (False, True)]
-    assert errors[0][5] > 1.3 * errors[1][5]
+    tracer = galaxies(counts=counts(64), mask=cap(64, 10, 200))
+    settings = config(tracer, bandpowers={"width": 20}, filters={"edges": [62, 122]}, spectra=[])
+    kept, removed = (sigma(measure(settings | {"subtract_square_mean": flag})) for flag in (False, True))
+    assert kept[0] > 1.5 * removed[0]
+    assert kept[-1] == pytest.approx(removed[-1], rel=0.05)
 
 
 def test_square_mask_changes_only_the_fsb():

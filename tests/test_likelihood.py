@@ -12,7 +12,20 @@ from cobaya.log import LoggedError
 from cobaya.model import get_model
 from cobaya.yaml import yaml_load_file
 from numpy.testing import assert_allclose
-from support import COSMOLOGY, EXAMPLE, LIKELIHOOD, NO_CUTS, ROOT, TOMOGRAPHY, ccl_cosmology, kept, model_of, need, prediction, run_info
+from support import (
+    COSMOLOGY,
+    EXAMPLE,
+    LIKELIHOOD,
+    NO_CUTS,
+    ROOT,
+    TOMOGRAPHY,
+    ccl_cosmology,
+    kept,
+    model_of,
+    need,
+    prediction,
+    run_info,
+)
 
 from fsb_likelihood import angular_fsb
 from fsb_likelihood.components import cosmology as cosmology_component
@@ -33,7 +46,9 @@ def test_chi_squared_equals_a_calculation_from_the_file_alone():
         one, spectrum = (legendre @ ((2 * ell + 1) / (4 * np.pi) * each) for each in (w, w * cl))
         triangles, weighted = (2 * np.pi * (weights * one * each) @ legendre for each in (one, spectrum))
         signal = angular_fsb(cosmo, [g] * 3, [w * pixel] * 2, ell) * pixel
-        curves[number] = signal + tags["noise_pair"] * (2 * weighted + cl * triangles) + tags["noise_triple"] * triangles
+        curves[number] = (
+            signal + tags["noise_pair"] * (2 * weighted + cl * triangles) + tags["noise_triple"] * triangles
+        )
     wanted = np.array([curves[p.get_tag("filter")] @ p["window"].weight[:, p["window_ind"]] for p in data.data])
 
     model = model_of(**NO_CUTS)
@@ -42,7 +57,9 @@ def test_chi_squared_equals_a_calculation_from_the_file_alone():
     found = {"chi2": -2 * loglikes[LIKELIHOOD], **derived}
     for name, rows in (("chi2", slice(None)), ("chi2_cl", slice(12)), ("chi2_fsb", slice(12, None))):
         residuals = (data.mean - wanted)[rows]
-        assert found[name] == pytest.approx(residuals @ np.linalg.solve(data.covariance.dense[rows, rows], residuals), abs=0.1)
+        assert found[name] == pytest.approx(
+            residuals @ np.linalg.solve(data.covariance.dense[rows, rows], residuals), abs=0.1
+        )
     assert derived["S8"] == pytest.approx(0.816 * np.sqrt(0.309 / 0.3))
 
 
@@ -53,12 +70,17 @@ def test_a_bias_step_recomputes_no_cosmology_and_a_shift_only_the_projection():
     assert [model.theory[f"fsb_likelihood.{name}"].timer.n for name in ("CCL", "Projection")] == [1, 2]
 
 
-@pytest.mark.parametrize("change", [{"Omega_m": 0.28}, {"Omega_b": 0.04}, {"h": 0.72}, {"n_s": 0.9}, {"w0": -0.8}, {"wa": -0.5}, {"m_nu": 0.3}])
+@pytest.mark.parametrize(
+    "change",
+    [{"Omega_m": 0.28}, {"Omega_b": 0.04}, {"h": 0.72}, {"n_s": 0.9}, {"w0": -0.8}, {"wa": -0.5}, {"m_nu": 0.3}],
+)
 def test_each_cosmological_parameter_acts_as_in_ccl(change):
     params = COSMOLOGY | change
     cold = params["Omega_m"] - params["Omega_b"] - params.get("m_nu", 0) / 93.14 / params["h"] ** 2
     rest = {name: value for name, value in params.items() if name != "Omega_m"}
-    cosmo = ccl.Cosmology(Omega_c=cold, transfer_function="eisenstein_hu", mass_split="single" if "m_nu" in rest else "equal", **rest)
+    cosmo = ccl.Cosmology(
+        Omega_c=cold, transfer_function="eisenstein_hu", mass_split="single" if "m_nu" in rest else "equal", **rest
+    )
     model = model_of(params=params | {"cmass_b1": 1.0}, use=["cl"])
     tracer = kept(model).tracers["cmass"]
     g = ccl.NumberCountsTracer(cosmo, has_rsd=False, dndz=tracer.nz, bias=(tracer.nz[0], 1 + 0 * tracer.nz[0]))
@@ -85,7 +107,9 @@ def test_other_errors_stop_the_run(monkeypatch):
         model_of().logpost({})
 
 
-@pytest.mark.parametrize("name", ["cl", "cl_tree", "cl_bihalofit", "tomography", pytest.param("with_camb", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "name", ["cl", "cl_tree", "cl_bihalofit", "tomography", pytest.param("with_camb", marks=pytest.mark.slow)]
+)
 def test_corners_of_the_example_priors(name, monkeypatch):
     if name == "tomography":
         need("fastpt")
@@ -121,10 +145,19 @@ def test_cuts_in_k_use_the_mean_distance():
 
 
 def test_cuts_for_each_tracer_and_statistic():
-    cuts = [{"tracers": "high", "use": False}, {"tracers": ["kappa", "low"], "ell_max": 60}, {"statistic": "fsb", "kmax": 0.031}]
+    cuts = [
+        {"tracers": "high", "use": False},
+        {"tracers": ["kappa", "low"], "ell_max": 60},
+        {"statistic": "fsb", "kmax": 0.031},
+    ]
     dataset = kept(model_of(TOMOGRAPHY, COSMOLOGY | {"low_b1": 2}, cuts=cuts, **NO_CUTS))
     found = {(*block.statistic.tracers, *block.statistic.filters): block.limits.max() for block in dataset.blocks}
-    assert found == {("kappa", "low"): 57, ("low", "low"): 127, ("low", "low", "kappa", 0, 0): 57, ("low", "low", "low", 0, 0): 57}
+    assert found == {
+        ("kappa", "low"): 57,
+        ("low", "low"): 127,
+        ("low", "low", "kappa", 0, 0): 57,
+        ("low", "low", "low", 0, 0): 57,
+    }
 
 
 @pytest.mark.parametrize(("ell_min", "warned"), [(None, True), (22, False)])
@@ -141,7 +174,9 @@ def test_a_parameter_without_effect_is_reported(caplog):
 def test_neutral_nuisance_values_change_nothing():
     neutral = {"b2": 0, "bs": 0, "s": 0.4, "dz": 0, "wz": 1, "noise_cl": 1, "noise_pair": 1, "noise_triple": 1}
     params = COSMOLOGY | BIASES | {f"{name}_{key}": value for name in ("low", "high") for key, value in neutral.items()}
-    assert_allclose(prediction(model_of(TOMOGRAPHY, params)), prediction(model_of(TOMOGRAPHY, COSMOLOGY | BIASES)), rtol=1e-3)
+    assert_allclose(
+        prediction(model_of(TOMOGRAPHY, params)), prediction(model_of(TOMOGRAPHY, COSMOLOGY | BIASES)), rtol=1e-3
+    )
 
 
 def test_bias_table(tmp_path):

@@ -1,5 +1,6 @@
 import sys
 
+import healpy as hp
 import numpy as np
 import pytest
 from support import NSIDE, assert_same, cap, config, counts, galaxies, lognormal, measured, need, sigma
@@ -28,6 +29,16 @@ def test_spectrum_and_windows_are_those_of_plain_namaster():
     assert np.abs((data.mean - wanted[: len(data)]) / sigma(data)).max() < 1e-8
     windows = data.get_bandpower_windows(np.arange(len(data))).weight.T
     assert np.abs(windows - workspace.get_bandpower_windows()[0, : len(data), 0]).max() < 1e-10
+
+
+def test_fsb_is_that_of_plain_namaster_with_the_mean_of_the_square_removed():
+    nmt, delta, inside = need("pymaster"), lognormal(), cap() > 0
+    data = measure(config(galaxies(overdensity=delta), n_iter=3, filters={"edges": [14, 26]}, spectra=[]))
+    field = nmt.NmtField(cap(), [delta - delta[inside].mean()])
+    square = hp.alm2map(hp.almxfl(field.get_alms()[0], 1.0 * (np.arange(26) >= 14)), NSIDE) ** 2
+    squared = nmt.NmtField(cap(), [square - square[inside].mean()])
+    wanted = nmt.compute_full_master(squared, field, nmt.NmtBin.from_nside_linear(NSIDE, 6))[0]
+    assert np.abs((data.mean - wanted[: len(data)]) / sigma(data)).max() < 1e-8
 
 
 def test_apodised_square_mask():

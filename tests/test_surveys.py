@@ -5,7 +5,18 @@ import pyccl as ccl
 import pytest
 import sacc
 from astropy.io import fits
-from support import COSMOLOGY, NO_CUTS, SURVEYS, assert_same, ccl_cosmology, kept, model_of, need, needs_surveys, prediction
+from support import (
+    COSMOLOGY,
+    NO_CUTS,
+    SURVEYS,
+    assert_same,
+    ccl_cosmology,
+    kept,
+    model_of,
+    need,
+    needs_surveys,
+    prediction,
+)
 
 from fsb_likelihood import InputError, covariance_terms, measure
 from fsb_likelihood.dataset.read import from_sacc, load_sacc
@@ -17,11 +28,20 @@ from fsb_likelihood.redshifts import histogram_of
 pytestmark = needs_surveys
 DATA = SURVEYS / "data"
 SLICES = {"0.2_0.3": "lowz", "0.3_0.4": "lowz", "0.4_0.5": "cmass", "0.5_0.6": "cmass"}
-PYFSB = {"n_iter": 3, "subtract_square_mean": False, "bandpowers": {"width": 20, "ell_max": 383}, "covariance": {"inputs": "data"}}
+PYFSB = {
+    "n_iter": 3,
+    "subtract_square_mean": False,
+    "bandpowers": {"width": 20, "ell_max": 383},
+    "covariance": {"inputs": "data"},
+}
 
 
 def boss(redshifts="0.5_0.6", **settings):
-    files = {"counts": f"counts_z{redshifts}.fits", "mask": f"mask_{SLICES[redshifts]}.fits.gz", "nz": f"nz_z{redshifts}.txt"}
+    files = {
+        "counts": f"counts_z{redshifts}.fits",
+        "mask": f"mask_{SLICES[redshifts]}.fits.gz",
+        "nz": f"nz_z{redshifts}.txt",
+    }
     tracers = {"cmass": {key: DATA / "boss" / name for key, name in files.items()}}
     return {"bandpowers": {"width": 20}, "filters": {"edges": [22, 62, 102, 142, 182]}, "tracers": tracers} | settings
 
@@ -78,10 +98,16 @@ def test_galactic_mask_does_not_fit_equatorial_counts():
 
 @pytest.mark.parametrize(
     ("entry", "mean"),
-    [({"file": "desi_lrg_bin1.txt"}, 0.47), ({"file": "desi_lrg_four_bins.txt", "column": 4}, 0.92), ({"file": "2mpz.npz"}, 0.07)],
+    [
+        ({"file": "desi_lrg_bin1.txt"}, 0.47),
+        ({"file": "desi_lrg_four_bins.txt", "column": 4}, 0.92),
+        ({"file": "2mpz.npz"}, 0.07),
+    ],
 )
 def test_published_redshift_distributions(entry, mean):
-    assert histogram_of(*read_nz(Options({"nz": entry}, "test", None, DATA / "nz"))).mean == pytest.approx(mean, abs=0.02)
+    assert histogram_of(*read_nz(Options({"nz": entry}, "test", None, DATA / "nz"))).mean == pytest.approx(
+        mean, abs=0.02
+    )
 
 
 def test_quaia_chi_squared_equals_a_direct_ccl_calculation():
@@ -94,7 +120,9 @@ def test_quaia_chi_squared_equals_a_direct_ccl_calculation():
         tracers[name] = ccl.NumberCountsTracer(cosmo, has_rsd=False, dndz=(z, nz), bias=(z, bias + 0 * z))
     rows, residuals = kept(model).rows, []
     ell = data.data[rows[0]]["window"].values
-    spectra = {pair: ccl.angular_cl(cosmo, *map(tracers.get, pair), ell) for pair in {data.data[r].tracers for r in rows}}
+    spectra = {
+        pair: ccl.angular_cl(cosmo, *map(tracers.get, pair), ell) for pair in {data.data[r].tracers for r in rows}
+    }
     for point in (data.data[row] for row in rows):
         residuals.append(point.value - spectra[point.tracers] @ point["window"].weight[:, point["window_ind"]])
     wanted = residuals @ np.linalg.solve(data.covariance.dense[np.ix_(rows, rows)], residuals)

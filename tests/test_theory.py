@@ -28,16 +28,21 @@ KAPPA = ccl.CMBLensingTracer(COSMO, z_source=1100)
 
 def counts_tracer(z=Z, nz=NZ, bias=1.0, slope=None):
     magnification = None if slope is None else (z, np.full_like(z, slope))
-    return ccl.NumberCountsTracer(COSMO, has_rsd=False, dndz=(z, nz), bias=(z, bias + 0 * z), mag_bias=magnification, n_samples=1024)
+    return ccl.NumberCountsTracer(
+        COSMO, has_rsd=False, dndz=(z, nz), bias=(z, bias + 0 * z), mag_bias=magnification, n_samples=1024
+    )
 
 
 def predicted(points, params, poisson=None, nz=(Z, NZ), own=None, beam=None, **model):
     """At single multipoles, through the likelihood's own cosmology and templates."""
     blocks = tuple(
-        Block(statistic, ell, np.column_stack([ell, ell]), np.eye(768), ell.astype(int), poisson) for statistic, ell in points
+        Block(statistic, ell, np.column_stack([ell, ell]), np.eye(768), ell.astype(int), poisson)
+        for statistic, ell in points
     )
     size = sum(block.ell.size for block in blocks)
-    dataset = Dataset({"g": Tracer(nz, beam), "k": Tracer(None)}, FILTERS, blocks, np.zeros(size), np.eye(size), np.arange(size))
+    dataset = Dataset(
+        {"g": Tracer(nz, beam), "k": Tracer(None)}, FILTERS, blocks, np.zeros(size), np.eye(size), np.arange(size)
+    )
     free = frozenset(name[2:] for name in params if name != "g_b1")
     projector = Projector(dataset, Model(tracers={"g": TracerModel(free, **own or {})}, **model))
     cosmo = make_cosmology(COSMOLOGY, z_max=projector.z_max, cmb_lensing=True)
@@ -57,10 +62,15 @@ def ccl_spectra(tracer):
 
 
 def direct_fsb(tracers, model="tree", **options):
-    return np.concatenate([angular_fsb(COSMO, tracers, FILTERS[list(p)], ell, model, **options) for p, ell in GROUPS.items()])
+    return np.concatenate(
+        [angular_fsb(COSMO, tracers, FILTERS[list(p)], ell, model, **options) for p, ell in GROUPS.items()]
+    )
 
 
-@pytest.mark.parametrize(("column", "model", "tolerance"), [("tree", "tree", 1e-3), ("tree_ggk", "tree", 1e-3), ("bihalofit", "bihalofit", 5e-3)])
+@pytest.mark.parametrize(
+    ("column", "model", "tolerance"),
+    [("tree", "tree", 1e-3), ("tree_ggk", "tree", 1e-3), ("bihalofit", "bihalofit", 5e-3)],
+)
 def test_fsb_matches_the_direct_sum(column, model, tolerance):
     g, lensing = counts_tracer(), column == "tree_ggk"
     assert_allclose(direct_fsb((g, g, KAPPA if lensing else g), model), REFERENCE[column], rtol=tolerance)
@@ -110,7 +120,9 @@ def test_bihalofit_matches_its_authors_program():
     assert bihalofit_3d(3.0, np.ones(3)) == pytest.approx(483.358, rel=5e-3)  # where alpha is capped
 
 
-@pytest.mark.parametrize(("z", "sides", "ratio"), [(0, (1, 1.5, 2), 1.032027), (0.57, (3, 4, 5), 0.939119), (1.5, (10, 10, 10), 0.832035)])
+@pytest.mark.parametrize(
+    ("z", "sides", "ratio"), [(0, (1, 1.5, 2), 1.032027), (0.57, (3, 4, 5), 0.939119), (1.5, (10, 10, 10), 0.832035)]
+)
 def test_baryon_ratio(z, sides, ratio):
     assert baryon_factor(np.array([sides], float), np.array([float(z)])).prod() == pytest.approx(ratio, rel=1e-5)
 
@@ -118,7 +130,9 @@ def test_baryon_ratio(z, sides, ratio):
 def test_baryons_enter_the_projection_as_their_ratio():
     z = np.linspace(0.045, 0.055, 50)
     g, weights = counts_tracer(z, np.exp(-0.5 * ((z - 0.05) / 0.001) ** 2)), np.abs(np.arange(420) - 400) < 5
-    found, plain = (angular_fsb(COSMO, [g] * 3, [weights] * 2, 300, "bihalofit", baryons=each) for each in (True, False))
+    found, plain = (
+        angular_fsb(COSMO, [g] * 3, [weights] * 2, 300, "bihalofit", baryons=each) for each in (True, False)
+    )
     k = np.array([[400.5, 400.5, 300.5]]) / ccl.comoving_radial_distance(COSMO, 1 / 1.05) / 0.677
     assert found / plain - 1 == pytest.approx(baryon_factor(k, np.array([0.05])).prod() - 1, rel=0.05)
 
@@ -156,11 +170,15 @@ def test_coevolution_sets_b2_and_bs():
     assert_allclose(fsb({"g_b1": 2}, own={"coevolution": frozenset(["b2", "bs"])}), wanted, rtol=1e-9)
 
 
-@pytest.mark.parametrize(("kind", "linear", "counterterm"), [("one_loop", "pt", "linear"), ("halofit_one_loop", "nonlinear", "nonlinear")])
+@pytest.mark.parametrize(
+    ("kind", "linear", "counterterm"), [("one_loop", "pt", "linear"), ("halofit_one_loop", "nonlinear", "nonlinear")]
+)
 def test_one_loop_matches_ccl(kind, linear, counterterm):
     need("fastpt")
     biases = {"b1": 2.0, "b2": 0.5, "bs": -0.6, "b3nl": 0.4, "bk2": 2.0}
-    loops = ccl.nl_pt.EulerianPTCalculator(with_NC=True, sub_lowk=True, nk_per_decade=80, b1_pk_kind=linear, bk2_pk_kind=counterterm, cosmo=COSMO)
+    loops = ccl.nl_pt.EulerianPTCalculator(
+        with_NC=True, sub_lowk=True, nk_per_decade=80, b1_pk_kind=linear, bk2_pk_kind=counterterm, cosmo=COSMO
+    )
     biased, unit = ccl.nl_pt.PTNumberCountsTracer(**biases), counts_tracer()
     wanted = [
         ccl.angular_cl(COSMO, unit, other, ELL, p_of_k_a=loops.get_biased_pk2d(biased, tracer2=partner))
@@ -184,7 +202,11 @@ def test_top_hats_and_spiky_tables_are_integrated_exactly(values):
 def test_ccl_settings_are_restored():
     before = (ccl.spline_params.N_K, ccl.spline_params.A_SPLINE_MIN_PK, ccl.gsl_params.INTEGRATION_SIGMAR_EPSREL)
     make_cosmology(COSMOLOGY, z_max=1)
-    assert before == (ccl.spline_params.N_K, ccl.spline_params.A_SPLINE_MIN_PK, ccl.gsl_params.INTEGRATION_SIGMAR_EPSREL)
+    assert before == (
+        ccl.spline_params.N_K,
+        ccl.spline_params.A_SPLINE_MIN_PK,
+        ccl.gsl_params.INTEGRATION_SIGMAR_EPSREL,
+    )
 
 
 def test_angular_fsb_refuses_what_it_cannot_do():

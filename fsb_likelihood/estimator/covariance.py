@@ -93,7 +93,7 @@ def _assemble(
     spectra: LegSpectra,
     wick: Wick,
     full_sky_n32: Callable[[Statistic, Statistic], FloatArray],
-    gain: Mapping[Leg, float],
+    gain: Mapping[Leg, FloatArray],
 ) -> CovarianceTerms:
     statistics, n_band = estimator.plan.all_statistics, estimator.coupling.n_band
     zero = np.zeros((n_band, n_band))
@@ -102,8 +102,8 @@ def _assemble(
         first, second = statistics[i], statistics[j]
         if not (first.filters and second.filters):
             return zero
-        factor = estimator.masks.inverse_sky_fraction(first, second) * gain[first.legs[0]] * gain[second.legs[0]]
-        return factor * wick.n222(first, second)
+        gains = np.outer(gain[first.legs[0]], gain[second.legs[0]])
+        return estimator.masks.inverse_sky_fraction(first, second) * gains * wick.n222(first, second)
 
     def n32_block(i: int, j: int) -> FloatArray:
         first, second = statistics[i], statistics[j]
@@ -136,4 +136,4 @@ def data_covariance(estimator: Estimator, alms: Alms) -> CovarianceTerms:
     spectra = estimator.leg_spectra(alms)
     wick = _wick(estimator, spectra)
     n32 = partial(_measured_n32, estimator, wick, alms, estimator.filtered_maps(alms))
-    return _assemble(estimator, spectra, wick, n32, dict.fromkeys(estimator.products, 1.0))
+    return _assemble(estimator, spectra, wick, n32, dict.fromkeys(estimator.products, np.ones(1)))

@@ -32,7 +32,11 @@ def _covariance_of(power: FloatArray, correlation: FloatArray) -> FloatArray:
 
 
 class SmoothModel:
-    """`spectra` of all legs, the `bispectrum` of any three fields, and each product's `gain` over Gaussian fields."""
+    """`spectra` of all legs, the `bispectrum` of any three fields, and each product's `gain` in each band.
+
+    The gain is the product's amplitude over that of Gaussian fields. N222 takes the same as the disconnected
+    term, or the two would not balance where points share triangles.
+    """
 
     def __init__(self, estimator: Estimator, measured: LegSpectra) -> None:
         plan = estimator.plan
@@ -41,7 +45,7 @@ class SmoothModel:
         self._basis = spline_basis(self._start, self._stop, plan.lmax)
         self._signal_bispectrum = cache(self._fit_bispectrum)
         self.spectra = LegSpectra(measured.legs, np.zeros_like(measured.values))
-        self.gain: dict[Leg, float] = {}
+        self.gain: dict[Leg, FloatArray] = {}
 
         n_fields = len(estimator.fields)
         self.spectra.values[:n_fields, :n_fields] = self._fit_fields()
@@ -160,16 +164,15 @@ class SmoothModel:
         inverse = np.linalg.inv(self.spectra.values[:n_fields, :n_fields].transpose(2, 0, 1))
         explained = np.einsum("ial,lab,jbl->ijl", fsbs, inverse, fsbs, optimize=True)
         gaussian = np.einsum("iil->il", self._gaussian)
-        power = gaussian.copy()
+        power, binning = gaussian.copy(), self._estimator.coupling.binning[: self._estimator.coupling.n_band]
         for row, leg in enumerate(products):
-            self.gain[leg] = 1.0
             if (modes := self._modes(leg, leg)).any():
                 ratio = fit_power(
                     self._measured(leg, leg), gaussian[row], modes, self._basis, offset=explained[row, row]
                 )
                 used = np.flatnonzero(modes)
                 power[row] *= ratio[np.clip(np.arange(ratio.size), used[0], used[-1])]
-                self.gain[leg] = float(np.sqrt(modes @ power[row] / (modes @ gaussian[row])))
+            self.gain[leg] = np.sqrt(binning @ power[row] / (binning @ gaussian[row]))
         correlation = self._gaussian / np.sqrt(gaussian[:, None] * gaussian[None])
         for (i, first), (j, second) in combinations(enumerate(products), 2):
             ratio = (self._measured(first, second) - explained[i, j]) / np.sqrt(power[i] * power[j])

@@ -132,7 +132,7 @@ def reading(path: Path) -> Iterator[None]:
     """Turn a binary reader's complaints about a damaged file into one message."""
     try:
         with warnings.catch_warnings():
-            warnings.filterwarnings("error", "File may have been truncated")
+            warnings.filterwarnings("error", "File may have been truncated|Error validating header")
             yield
     except InputError:
         raise
