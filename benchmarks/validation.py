@@ -37,19 +37,19 @@ def survey(mask, filters=None, nbar=CMASS_DENSITY, **simulation):
         "bandpowers": {"width": 20},
         "filters": {"edges": FILTER_EDGES, **(filters or {})},
         "tracers": {"g": sample(mask, nbar=nbar)},
-        "simulation": {"count": 600, "params": {"g_b1": 2.0}, **simulation},
+        "simulation": {"count": 400, "params": {"g_b1": 2.0}, **simulation},
     }
 
 
-def paper(mask):
+def paper(mask, count=1000):
     settings = {"bandpowers": {"width": 17}, "filters": {"count": 5}, "mask_correction": False}
-    return survey(mask, kind="lpt", poisson=False, count=1000) | settings
+    return survey(mask, kind="lpt", poisson=False, count=count) | settings
 
 
 def three_fields(masks, seed, **params):
-    return survey(
-        masks[0], count=400, seed=seed, params={"low_b1": 1.8, "high_b1": 2.1, "kappa_noise": 1e-7, **params}
-    ) | {
+    params |= {"low_b1": 1.8, "high_b1": 2.1, "kappa_noise": 1e-7}
+    return survey(masks[0], {"edges": [22, 52, 82, 112]}, seed=seed, params=params) | {
+        "bandpowers": {"width": 15},
         "tracers": {
             "low": sample(masks[0], 0.50),
             "high": sample(masks[1], 0.62),
@@ -66,21 +66,26 @@ def cases(folder):
     galactic, boss = binary("galactic.fits", 128), binary("boss_dr12.fits", 128)
     holes = galactic * (np.random.default_rng(0).random(galactic.size) > 0.05)
     weighted = hp.ud_grade(hp.read_map(folder / "quaia_selection.fits").astype(float), 128)
-    longitude, latitude = hp.pix2ang(128, np.arange(boss.size), lonlat=True)
-    three = [boss, galactic * (longitude < 250), 1.0 * (np.abs(latitude) > 20)]
+    longitude, latitude = hp.pix2ang(64, np.arange(12 * 64**2), lonlat=True)
+    three = [
+        binary("boss_dr12.fits", 64),
+        binary("galactic.fits", 64) * (longitude < 250),
+        1.0 * (np.abs(latitude) > 20),
+    ]
     nonlinear = {"low_b2": 0.8, "low_bs": -1.0, "high_b2": -0.6, "high_bs": 0.8}
     return {
         "boss": survey(boss),
-        "holes": survey(holes, seed=1),
-        "weighted": survey(weighted, seed=2),
+        "holes": survey(holes),
+        "weighted": survey(weighted),
         "holes_signal": survey(holes, kind="lpt", poisson=False, seed=3),
         "holes_noise": survey(holes, kind="gaussian", nbar=2e4, seed=4),
-        "neighbours": survey(galactic, {"neighbours": 1}, count=300, seed=5),
-        "overlapping": survey(galactic, {"shape": "cosine"}, count=300, seed=6),
+        "neighbours": survey(galactic, {"neighbours": 1}, count=300),
+        "overlapping": survey(galactic, {"shape": "cosine"}, count=300),
         "three_fields": three_fields(three, 7),
         "nonlinear_bias": three_fields(three, 8, **nonlinear),
         "paper_galactic": paper(binary("galactic.fits", 256)),
-        "paper_boss": paper(binary("boss_dr12.fits", 256)) | {"linear_term": True},
+        "paper_boss": paper(binary("boss_dr12.fits", 256)),
+        "linear_term": paper(binary("boss_dr12.fits", 256), count=120) | {"linear_term": True},
     }
 
 

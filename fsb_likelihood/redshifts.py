@@ -8,7 +8,8 @@ from scipy.interpolate import Akima1DInterpolator
 from .arrays import FloatArray
 
 _REFINEMENT = 4
-_RESOLVED = 2e-3  # largest change in the integral of n^2 for which a table counts as smooth
+_RESOLVED = 5e-3  # largest change in the integral of n^2 for which a table counts as smooth
+_SHARP_EDGE = 0.1  # of the peak, reached in one row from zero
 _NEGLIGIBLE_TAIL = 1e-8
 
 
@@ -50,10 +51,11 @@ def _nearest_row(z: FloatArray, nz: FloatArray) -> Histogram:
 def histogram_of(z: FloatArray, nz: FloatArray) -> Histogram:
     """Each row holds up to half way to its neighbours, which keeps the weight of steps and spikes.
 
-    A table that resolves a smooth curve is first refined by a spline.
+    A table that resolves a smooth curve, with no sharp edge, is first refined by the spline that CCL uses.
     """
     plain = _nearest_row(z, nz)
-    if z.size < 5:
+    beside_zero = np.abs(np.diff(nz))[nz[1:] * nz[:-1] == 0]
+    if z.size < 5 or np.any(beside_zero > _SHARP_EDGE * nz.max()):
         return plain
     fine = np.interp(np.arange(_REFINEMENT * (z.size - 1) + 1) / _REFINEMENT, np.arange(z.size), z)
     smooth = _nearest_row(fine, np.maximum(Akima1DInterpolator(z, nz)(fine), 0.0))

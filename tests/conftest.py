@@ -1,5 +1,9 @@
 import os
 
+# Set before numpy loads: parallel workers, and the processes that they start, should not fight for cores.
+if "PYTEST_XDIST_WORKER" in os.environ:
+    os.environ["OMP_NUM_THREADS"] = "1"
+
 import pytest
 from hypothesis import settings
 

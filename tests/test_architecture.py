@@ -1,9 +1,6 @@
 import ast
 
-import pytest
 from support import ROOT, shell
-
-import fsb_likelihood
 
 PACKAGE = ROOT / "fsb_likelihood"
 # A module imports only from its own group and from those before it.
@@ -50,9 +47,3 @@ def test_a_chain_loads_no_map_library():
         "print('loaded', sorted({'healpy', 'ducc0', 'pymaster', 'pyccl'} & set(sys.modules)))"
     )
     assert "loaded ['pyccl']" in shell(f'python -c "{script}"', ROOT)
-
-
-@pytest.mark.parametrize("name", fsb_likelihood.__all__)
-def test_public_names_are_documented(name):
-    assert getattr(fsb_likelihood, name).__doc__
-    assert any(name in path.read_text() for path in (ROOT / "docs").glob("*.md"))

@@ -52,7 +52,7 @@ def test_measure_overwrites_only_with_force(fsb):
 
 
 def test_simulate_shows_no_progress_bar_in_a_log(fsb, tmp_path):
-    output = fsb("simulate yaml/measure.yaml -n 8 -j 1")
+    output = fsb("simulate yaml/measure.yaml -n 8 -j 1 --kind lpt")
     assert "\r" not in output
     assert len(list(tmp_path.glob("output/mocks/mock_*"))) == 8
 

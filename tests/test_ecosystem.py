@@ -8,7 +8,6 @@ import time
 import cobaya
 import numpy as np
 import pytest
-import yaml
 from cobaya.log import LoggedError
 from cobaya.yaml import yaml_load_file
 from numpy.testing import assert_allclose
@@ -28,6 +27,7 @@ from support import (
     shell,
 )
 
+import yaml
 from fsb_likelihood import measure
 from fsb_likelihood.chains import load_chain
 from fsb_likelihood.dataset.read import load_sacc
@@ -73,7 +73,7 @@ def test_cobayas_camb_agrees_with_boltzmann_camb(through_ccl):
 
 @pytest.mark.parametrize("baryons", [{"omega_b": BARYONS}, {"Omega_b": 0.0486}])
 def test_cobayas_classy_agrees_with_boltzmann_camb(through_ccl, baryons):
-    need("classy")
+    pytest.importorskip("classy")
     params = {
         "H0": 67.7,
         "omega_cdm": COLD,
@@ -120,6 +120,7 @@ def test_evaluate_and_minimize():
     assert 0 <= truth["chi2"][0] - best["chi2"] < 9
 
 
+@pytest.mark.slow
 def test_cobaya_doc_and_bib(tmp_path):
     assert "# tree or bihalofit." in shell("cobaya-doc fsb_likelihood.FSBLikelihood", tmp_path)
     citations = shell(f"cobaya-bib {ROOT}/yaml/cl_tree.yaml", ROOT)
@@ -132,6 +133,7 @@ def write_run(folder, **mcmc):
     (folder / "run.yaml").write_text(yaml.safe_dump(info))
 
 
+@pytest.mark.slow
 def test_chain_over_mpi_converges(tmp_path):
     need("mpi4py.MPI")
     write_run(tmp_path, Rminus1_stop=0.02)
@@ -140,6 +142,7 @@ def test_chain_over_mpi_converges(tmp_path):
     assert load_chain(str(tmp_path / "chains/run")).mean("cmass_b1") == pytest.approx(2, abs=0.05)
 
 
+@pytest.mark.slow
 def test_killed_chain_resumes_unless_the_data_changed(tmp_path):
     write_run(tmp_path, Rminus1_stop=1e-9, output_every=10)
     chain = tmp_path / "chains/run.1.txt"
@@ -150,7 +153,6 @@ def test_killed_chain_resumes_unless_the_data_changed(tmp_path):
         process.send_signal(signal.SIGSTOP)
         process.kill()
     before = np.loadtxt(chain)
-    (tmp_path / "chains/run.input.yaml.locked").unlink(missing_ok=True)
     write_run(tmp_path, Rminus1_stop=1e-9, output_every=10, max_samples=len(before) + 50)
     shell("cobaya-run run.yaml --resume --no-mpi", tmp_path)
     assert_allclose(np.loadtxt(chain)[:-50], before)
@@ -158,4 +160,5 @@ def test_killed_chain_resumes_unless_the_data_changed(tmp_path):
     changed = load_sacc(EXAMPLE)
     changed.data[3].value *= 1.1
     changed.save_fits(str(tmp_path / "data.fits"), overwrite=True)
-    assert "sacc_sha256" in shell("! cobaya-run run.yaml --resume --no-mpi", tmp_path)
+    assert "Resuming not possible" in shell("! cobaya-run run.yaml --resume --no-mpi", tmp_path)
+    assert "data.fits has changed" in shell("! cobaya-run chains/run --no-mpi", tmp_path)

@@ -8,10 +8,10 @@ from dataclasses import astuple
 
 import numpy as np
 import pytest
-import yaml
 from numpy.testing import assert_allclose, assert_array_equal
 from support import NZ, Z, cap, config, galaxies, need, shell
 
+import yaml
 from fsb_likelihood import InputError, measure, simulate, simulate_maps
 from fsb_likelihood.dataset.read import from_sacc
 from fsb_likelihood.ensemble import Ensemble
@@ -45,6 +45,7 @@ def test_local_processes(serial, tmp_path):
     assert np.unique(serial.vectors()[:, 0]).size == COUNT
 
 
+@pytest.mark.slow
 def test_two_mpi_ranks(serial, tmp_path):
     need("mpi4py.MPI")
     output = shell(f"mpiexec -n 2 fsb simulate {write_config(tmp_path)}", tmp_path)

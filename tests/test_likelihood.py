@@ -120,14 +120,16 @@ def test_corners_of_the_example_priors(name, monkeypatch):
     assert np.isfinite(values).mean() > 0.4
 
 
-@pytest.mark.slow
-def test_memory_is_flat_over_ten_thousand_cosmologies():
+@pytest.mark.parametrize(
+    "steps", [pytest.param(500, marks=pytest.mark.slow), pytest.param(10_000, marks=pytest.mark.long)]
+)
+def test_memory_is_flat_over_many_cosmologies(steps):
     model, peaks = model_of(params=COSMOLOGY | {"Omega_m": FREE, "cmass_b1": 2}), []
-    for half in np.linspace(0.25, 0.35, 10_000).reshape(10, -1):
-        assert np.isfinite([model.logpost([value]) for value in half]).all()
+    for batch in np.linspace(0.25, 0.35, steps).reshape(10, -1):
+        assert np.isfinite([model.logpost([value]) for value in batch]).all()
         with open("/proc/self/statm") as stream:
             peaks.append(int(stream.read().split()[1]) * resource.getpagesize())
-    assert peaks[-1] - peaks[0] < 10e6
+    assert peaks[-1] - peaks[0] < 3e6
 
 
 def test_cuts_keep_points_whose_band_and_filters_are_inside(caplog):

@@ -87,6 +87,12 @@ def test_histograms(source, details):
     assert_allclose(histogram(np.array([0.19, 0.21, 0.29, 0.31, 0.39, 0.41])), [0, 2.5, 2.5, 7.5, 7.5, 0], rtol=1e-4)
 
 
+@pytest.mark.parametrize("size", [4, 40, 400])
+def test_a_top_hat_between_zeros_keeps_its_width(size):
+    z = 0.5 + 0.1 * np.arange(-2.5, size + 3) / size
+    assert histogram_of(*read((z, np.pad(np.ones(size), 3)))).inverse_width == pytest.approx(10, rel=1e-9)
+
+
 def test_small_negative_values_are_clipped_with_a_warning(caplog):
     assert_allclose(read((Z, np.where(NZ > 0, NZ, -0.01))), [Z, NZ])
     assert "set 2 small negative values" in caplog.text

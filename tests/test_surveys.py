@@ -84,8 +84,7 @@ def test_cmass_bias_matches_an_independent_fit(kind, wanted, tolerance, tmp_path
     params = COSMOLOGY | {"cmass_b1": {"prior": [0, 5]}}
     model = model_of(tmp_path / "cmass.fits", params, use=[kind], ell_min=22, ell_max=182, **NO_CUTS)
     gaussian = next(iter(model.likelihood.values())).analysis.gaussian
-    best, errors = best_fit(gaussian, lambda point: prediction(model, point), {"cmass_b1": 2.0})
-    print(best, errors)
+    best, _ = best_fit(gaussian, lambda point: prediction(model, point), {"cmass_b1": 2.0})
     assert best["cmass_b1"] == pytest.approx(wanted, abs=tolerance)
 
 
@@ -126,7 +125,6 @@ def test_quaia_chi_squared_equals_a_direct_ccl_calculation():
     for point in (data.data[row] for row in rows):
         residuals.append(point.value - spectra[point.tracers] @ point["window"].weight[:, point["window_ind"]])
     wanted = residuals @ np.linalg.solve(data.covariance.dense[np.ix_(rows, rows)], residuals)
-    print(len(rows), wanted, -2 * model.logpost({}))
     assert -2 * model.logpost({}) == pytest.approx(wanted, abs=0.1)
 
 

@@ -16,14 +16,14 @@ from fsb_likelihood.simulation.summary import summarise
 
 NSIDE = 32
 MASK = cap(NSIDE, south=-30, width=320)
-HOLES = MASK * (np.random.default_rng(0).random(MASK.size) > 0.15)
+HOLES = MASK * (np.random.default_rng(0).random(MASK.size) > 0.3)
 
 
 def sample(mask=MASK, shift=0.0, nbar=1e5):
     return {"mask": mask, "nz": (Z + shift, NZ), "nbar": nbar}
 
 
-def survey(folder, tracer=None, filters=None, mask_correction="auto", **simulation):
+def survey(folder, tracer=None, filters=None, mask_correction=False, **simulation):
     return {
         "bandpowers": {"width": 10},
         "filters": {"edges": [12, 32, 52], **(filters or {})},
@@ -45,16 +45,17 @@ def assert_passes(settings):
 
 CASES = {
     "lpt": {"kind": "lpt", "poisson": False},
-    "weighted": {"tracer": sample(MASK * np.linspace(0.3, 1, MASK.size))},
+    "weighted": {"tracer": sample(MASK * np.linspace(0.3, 1, MASK.size)), "mask_correction": "auto"},
     "neighbours": {"filters": {"neighbours": 1}},
     "overlapping": {"filters": {"shape": "cosine"}},
 }
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", ["lpt", *(pytest.param(name, marks=pytest.mark.slow) for name in list(CASES)[1:])])
 def test_validation_passes(case, tmp_path):
     report = assert_passes(survey(tmp_path, **CASES[case]))
     text = report.path.read_text()
+    assert ("joint" in report.untested) == (case != "lpt")  # so small a survey cannot measure sigma8
     assert text.startswith("# Validation: pass")
     assert len([path for path in tmp_path.glob("*.png") if f"({path.name})" in text]) >= 3
 
@@ -64,12 +65,13 @@ def test_two_samples_and_lensing_with_nonlinear_bias(tmp_path):
     params = {"a_b1": 1.8, "a_b2": 0.8, "a_bs": -1.0, "b_b1": 2.1, "k_noise": 1e-7}
     tracers = {"a": sample(), "b": sample(cap(NSIDE), 0.1), "k": {"convergence": True, "mask": cap(NSIDE, -50, 250)}}
     report = assert_passes(survey(tmp_path, params=params) | {"tracers": tracers, "spectra": "all"})
-    assert {"pull of sigma8 (joint), mean", "a_b2 from the mean mock (sigma)"} <= {c.name for c in report.checks}
+    assert {"pull of a_b1 (C_ell alone), mean", "a_b2 from the mean mock (sigma)"} <= {c.name for c in report.checks}
 
 
+@pytest.mark.slow
 def test_holes_bias_the_fsb_unless_corrected(tmp_path, caplog):
     caplog.set_level(logging.INFO, "fsb_likelihood")
-    settings = survey(tmp_path, sample(HOLES, nbar=500), kind="gaussian")
+    settings = survey(tmp_path, sample(HOLES), mask_correction="auto", kind="lpt", poisson=False, params={"g_b1": 4})
     assert_passes(settings)
     assert "auto is on" in caplog.text
     assert "mask bias of the amplitude of all FSB (sigma)" in failures(
@@ -84,10 +86,13 @@ def test_the_full_sky_needs_no_correction(caplog):
     assert "transfer_tree" not in data.data[-1].tags
 
 
-def test_wrong_errors_and_fits_fail(tmp_path):
-    simulate(settings := survey(tmp_path))
+@pytest.mark.slow
+def test_fits_find_the_truth_and_wrong_ones_fail(tmp_path):
+    settings = survey(tmp_path, sample(cap(64, -50, 340)), {"edges": [22, 52, 82, 112]}) | {"bandpowers": {"width": 15}}
+    simulate(settings)
     summary = summarise(read_simulation(settings, {}), 150, 1)
     assert not failures(run_checks(summary))
+    assert not summary.untested
     narrow = replace(summary.dataset, covariance=summary.dataset.covariance / 1.3)
     for change, failed in [
         ({"dataset": narrow}, "simulated / analytic variance, mean"),

@@ -57,6 +57,7 @@ class BoltzmannFeed:
         dark_energy = {name: _setting(provider, *where) for name, where in _EQUATION_OF_STATE.items()}
         self._check_background(hubble / hubble[0], baryons + cold + neutrinos, **dark_energy)
         k, z, power = provider.get_Pk_grid(nonlinear=False)
+        order = np.argsort(-z)  # camb and classy list their redshifts in opposite orders
         sigma8, h = provider.get_sigma8_z(self._z), hubble[0] / 100
         with rejecting_failures():
             return ccl.CosmologyCalculator(
@@ -78,6 +79,6 @@ class BoltzmannFeed:
                     "growth_factor": sigma8[::-1] / sigma8[0],
                     "growth_rate": (provider.get_fsigma8(self._z) / sigma8)[::-1],
                 },
-                pk_linear={"a": 1 / (1 + z[::-1]), "k": k, "delta_matter:delta_matter": power[::-1]},
+                pk_linear={"a": 1 / (1 + z[order]), "k": k, "delta_matter:delta_matter": power[order]},
                 nonlinear_model="halofit",
             )

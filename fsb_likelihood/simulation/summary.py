@@ -6,8 +6,9 @@ import numpy as np
 
 from ..arrays import BoolArray, FloatArray
 from ..dataset.model import Dataset
+from ..ensemble import Realisation
 from ..errors import InputError
-from ..estimator.covariance import smooth_covariance
+from ..estimator.covariance import CovarianceTerms, smooth_covariance
 from ..estimator.estimator import LegSpectra
 from ..resources import progress
 from .expectation import expectation
@@ -32,10 +33,16 @@ class Summary:
     indefinite: int  # covariances that are not positive definite
     pulls: dict[str, FloatArray]
     mean_pulls: dict[str, float]  # of the biases fitted to the mean of the mocks
+    untested: list[str]  # fits too loose for their pulls to be Gaussian
 
     @property
     def residuals(self) -> FloatArray:
         return self.values - self.signal - self.offset
+
+
+def _covariance(simulation: Simulation, mock: Realisation) -> CovarianceTerms:
+    estimator = simulation.survey.estimator
+    return smooth_covariance(estimator, LegSpectra(estimator.plan.legs, mock.spectra))
 
 
 @dataclass(frozen=True)
@@ -47,8 +54,8 @@ class _Assessment:
 
     def __call__(self, index: int) -> tuple[FloatArray, FloatArray, dict[str, float] | None]:
         """The covariance terms, the chi-squared values, and the pulls (None for an indefinite covariance)."""
-        mock, estimator = self.simulation.ensemble.load(index), self.simulation.survey.estimator
-        terms = smooth_covariance(estimator, LegSpectra(estimator.plan.legs, mock.spectra))
+        mock = self.simulation.ensemble.load(index)
+        terms = _covariance(self.simulation, mock)
         sigma = np.sqrt(np.diag(terms.disconnected))
         residuals = (mock.values - self.mean) / sigma
         matrices = np.array([terms.disconnected, terms.total - terms.completion, terms.total]) / np.outer(sigma, sigma)
@@ -78,7 +85,7 @@ def summarise(simulation: Simulation, count: int, processes: int) -> Summary:
         spectra = spectra + mock.signal_spectra / count
     values, plain, signal = np.array(rows).transpose(1, 0, 2)
     mean = values.mean(axis=0)
-    layout = survey.dataset(mean, np.eye(mean.size))
+    layout = survey.dataset(mean, _covariance(simulation, simulation.ensemble.load(0)).disconnected)
     fits = MockFits(layout, simulation.settings) if simulation.settings.kind == "tree" else None
     parts = _parts(layout)
 
@@ -102,4 +109,5 @@ def summarise(simulation: Simulation, count: int, processes: int) -> Summary:
         indefinite=count - len(pulls),
         pulls={name: np.array([each[name] for each in pulls]) for name in (pulls or [{}])[0]},
         mean_pulls=fits.nonlinear_bias_pulls(mean, terms[2]) if fits else {},
+        untested=fits.untested if fits else [],
     )

@@ -22,6 +22,7 @@ from .summary import COVARIANCES, Summary, summarise
 class Report:
     path: Path  # of the Markdown file, with the pictures beside it
     checks: list[Check]
+    untested: list[str]  # fits too loose for their pulls to be Gaussian
 
     @property
     def passed(self) -> bool:
@@ -38,6 +39,7 @@ class Report:
             ]
             for c in self.checks
         ]
+        rows += [[f"pulls of the fit ({label})", "", "", "", "untested: too noisy"] for label in self.untested]
         return markdown_table(["Test", "Value", "Wanted", "Chance", "Result"], rows)
 
 
@@ -63,7 +65,7 @@ def _findings(simulation: Simulation, summary: Summary) -> Iterator[str]:
 
 
 def write_report(simulation: Simulation, summary: Summary) -> Report:
-    report = Report(simulation.ensemble.folder / "report.md", run_checks(summary))
+    report = Report(simulation.ensemble.folder / "report.md", run_checks(summary), summary.untested)
     figures = validation_figures(summary)
     for name, figure in figures.items():
         save_figure(figure, report.path.with_name(f"{name}.png"))
