@@ -41,7 +41,7 @@ def fit(sacc_file, use, root):
         "theory": {"fsb_likelihood.CCL": {"transfer_function": "eisenstein_hu"}, "fsb_likelihood.Projection": None},
         "likelihood": {"fsb_likelihood.FSBLikelihood": options},
         "params": params,
-        "sampler": {"mcmc": {"covmat": f"{root}.covmat", "Rminus1_stop": 0.03, "seed": 0}},
+        "sampler": {"mcmc": {"covmat": f"{root}_proposal.covmat", "Rminus1_stop": 0.03, "seed": 0}},
         "output": str(root),
     }
 
@@ -61,7 +61,7 @@ def main():
     for root in roots:
         config = Path(f"{root}_run.yaml")
         config.write_text(yaml.safe_dump(fit(data, root.name.split("_"), root), sort_keys=False))
-        run("forecast", config, "--output", f"{root}_forecast.png", "--covmat", f"{root}.covmat")
+        run("forecast", config, "--output", f"{root}_forecast.png", "--covmat", f"{root}_proposal.covmat")
         cobaya.run(str(config), force=True)
         run("predict", config, "--chain", root, "--output", f"{root}.fits")
     names = ["sigma8", *(f"{name}_b1" for name in SLICES)]

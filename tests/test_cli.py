@@ -84,7 +84,9 @@ def test_predict_and_plot(fsb, tmp_path):
 def test_forecast_equals_the_curvature_of_the_likelihood(fsb, tmp_path):
     table = fsb("forecast yaml/cl_tree.yaml --covmat proposal.covmat")
     covariance, points = np.loadtxt("proposal.covmat"), np.array([0.31, 0.8, 1.6]) + 1e-3 * np.eye(4, 3)
-    model = model_of(params=COSMOLOGY | dict.fromkeys(["Omega_m", "sigma8", "cmass_b1"], {"prior": [0, 3]}), ell_min=22)
+    model = model_of(
+        params=COSMOLOGY | {key: {"prior": [0, 3]} for key in ["Omega_m", "sigma8", "cmass_b1"]}, ell_min=22
+    )
     *moved, centre = (prediction(model, {"Omega_m": a, "sigma8": b, "cmass_b1": c / b}) for a, b, c in points)
     slopes = (np.array(moved) - centre) / 1e-3
     fisher = slopes @ np.linalg.solve(kept(model).covariance, slopes.T) + np.diag(12 / np.array([0.5, 1.2, 2.5]) ** 2)

@@ -78,11 +78,12 @@ def _bands(options: Options, nside: int) -> tuple[IntArray, int]:
 def _table_filters(section: Options, lmax: int) -> FloatArray:
     source, details = section.source("table")
     table = read_table(source, details.where)
-    ell, *columns = (table.numbers(place) for place in range(len(table.columns)))
+    columns = [table.numbers(place) for place in range(len(table.columns))]
+    ell = columns.pop(table.find("ell", "l") or 0)
     if not columns or any(c.size != ell.size for c in columns) or not np.isfinite([ell, *columns]).all():
         raise InputError(f"{table.origin}: needs a column of ell and a full column of weights for each filter")
     if np.any(np.diff(ell) <= 0):
-        raise InputError(f"{table.origin}: the first column, ell, must increase")
+        raise InputError(f"{table.origin}: ell (the column of that name, or the first) must increase")
     filters = np.array([np.interp(np.arange(2 * lmax), ell, column, left=0, right=0) for column in columns])
     if not filters.any(axis=1).all() or max(filter_range(weights)[1] for weights in filters) > lmax + 1:
         raise InputError(f"{table.origin}: each filter needs some weight, all of it below 3 Nside = {lmax + 1}")

@@ -1,6 +1,5 @@
 """Tables of numbers from text, FITS, numpy files or memory."""
 
-import csv
 import re
 import warnings
 import zipfile
@@ -15,10 +14,8 @@ from astropy.io import fits
 
 from ..arrays import FloatArray
 from ..errors import InputError, suggestion
-from .text import file_format, read_text
-
-_STARTS_AS_NUMBER = re.compile(r"[-+]?([.,]?\d|nan$|inf$)", re.IGNORECASE)
-_MISSING = {"", "na", "n/a", "null", "none", "--"}
+from .delimited import MISSING, read_delimited
+from .text import file_format
 
 
 @dataclass(frozen=True)
@@ -55,7 +52,7 @@ class Table:
         return np.array([self._number(str(text), row) for row, text in enumerate(values)])
 
     def _number(self, text: str, row: int) -> float:
-        if text.lower() in _MISSING:
+        if text.lower() in MISSING:
             return np.nan
         try:
             return float((text.replace(",", ".") if self.decimal_comma else text).lower().replace("d", "e"))
@@ -66,65 +63,6 @@ class Table:
 
 def _plain(name: str) -> str:
     return re.sub(r"[\W_]", "", name).lower()
-
-
-def _split(line: str, delimiter: str | None) -> list[str]:
-    if delimiter is None:
-        return [field.strip("\"'") for field in line.split()]
-    return [field.strip() for field in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
-
-
-def _delimiter(line: str) -> str | None:
-    """Of a row of data; None stands for runs of white space."""
-    marked = next((mark for mark in ";|" if mark in line), None)
-    if marked or ("\t" in line and not re.search(r"\t\t|\S +\S|,\t", line.strip())):
-        return marked or "\t"
-    return "," if "," in line else None
-
-
-def _without_trailing_blanks(fields: list[str], width: int = 0) -> list[str]:
-    while len(fields) > width and not fields[-1]:
-        fields.pop()
-    return fields
-
-
-def _read_text_table(path: Path) -> Table:
-    lines = read_text(path).replace("\u2212", "-").split("\n")
-    content = [(number, re.split(r"#|^\s*(%|!|//)", line)[0]) for number, line in enumerate(lines, start=1)]
-    content = [(number, line) for number, line in content if line.strip(' \t,;|"')]
-    if not content:
-        raise InputError(f"{path}: holds no rows of numbers")
-
-    # The fullest of the later rows shows the layout, whatever titles stand above the data.
-    later = [line for _, line in content[len(content) // 2 :][:50]]
-    delimiter = _delimiter(later[0])
-    typical = max((_without_trailing_blanks(_split(line, delimiter)) for line in later), key=len)
-    numeric = next((place for place, field in enumerate(typical) if _STARTS_AS_NUMBER.match(field)), None)
-    if numeric is None:
-        raise InputError(f"{path}: holds no rows of numbers")
-    rows = [_without_trailing_blanks(_split(line, delimiter), len(typical)) for _, line in content]
-    first = next(i for i, row in enumerate(rows) if _STARTS_AS_NUMBER.match("".join(row[numeric : numeric + 1])))
-    numbers, rows = [number for number, _ in content[first:]], rows[first:]
-    for number, row in zip(numbers, rows, strict=True):
-        if len(row) != len(typical):
-            raise InputError(f"{path}, line {number}: has {len(row)} columns, but other rows have {len(typical)}")
-
-    fields = [field for row in rows for field in row if _STARTS_AS_NUMBER.match(field)]
-    commas = any("," in field for field in fields)
-    if commas and any("." in field for field in fields):
-        raise InputError(f"{path}: numbers hold both ',' and '.'; write them plainly, as in 1234.5")
-    columns = [np.array(column) for column in zip(*rows, strict=True)]
-    return Table(str(path), columns, _header(lines[: numbers[0] - 1], delimiter, len(typical)), numbers, commas)
-
-
-def _header(lines: list[str], delimiter: str | None, width: int) -> list[str] | None:
-    """Column names from the last line above the data, which may be a comment."""
-    text = next((line.lstrip("#%!/ ") for line in reversed(lines) if re.search(r"\w", line)), "")
-    for mark in (delimiter, None):
-        names = _without_trailing_blanks(_split(text, mark), width)
-        if len(names) == width and not _STARTS_AS_NUMBER.match(names[0]):
-            return names
-    return None
 
 
 @contextmanager
@@ -166,7 +104,7 @@ def read_table(source: Any, where: str) -> Table:
         return _from_memory(source, where)
     kind = file_format(source)
     if kind == "text":
-        return _read_text_table(source)
+        return Table(str(source), *read_delimited(source))
     with reading(source):
         if kind == "fits":
             with fits.open(source) as hdus:

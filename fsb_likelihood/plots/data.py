@@ -26,7 +26,7 @@ def _aligned(dataset: Dataset, model: Dataset, label: str) -> FloatArray:
 
 
 def data_figure(dataset: Dataset, models: Mapping[str, Dataset]) -> Figure:
-    """Points that no model covers are grey, and filters are shaded."""
+    """Points that no model covers are grey, and may be off the scale. Filters are shaded."""
     curves = {label: _aligned(dataset, model, label) for label, model in models.items()}
     sigma = np.sqrt(np.diag(dataset.covariance))
     fitted = np.isfinite(list(curves.values()) or [sigma]).sum(axis=0) > 0
@@ -37,8 +37,8 @@ def data_figure(dataset: Dataset, models: Mapping[str, Dataset]) -> Figure:
         upper, *lower = cell.subplots(sharex=True, squeeze=False)[:, 0]
         for number in set(block.statistic.filters):
             upper.axvspan(*filter_range(dataset.filters[number]), color="C1", alpha=0.08, lw=0)
-        for chosen, colour in ((fitted[span], "k"), (~fitted[span], "0.7")):
-            upper.errorbar(block.ell[chosen], dataset.values[span][chosen], sigma[span][chosen], fmt=".", color=colour)
+        points = np.array([block.ell, dataset.values[span], sigma[span]])
+        upper.errorbar(*points[:, fitted[span]], fmt=".", color="k")
         upper.axhline(0, color="0.5", lw=0.5)
         upper.ticklabel_format(axis="y", scilimits=(0, 0))
         upper.set_title(str(block.statistic), fontsize=9, loc="right")
@@ -47,6 +47,9 @@ def data_figure(dataset: Dataset, models: Mapping[str, Dataset]) -> Figure:
         for label, curve in curves.items():
             upper.plot(block.ell, curve[span], marker="_", label=label)
             lower[0].plot(block.ell, ((dataset.values - curve) / sigma)[span], ".")
+        if fitted[span].any():
+            upper.set_ylim(upper.get_ylim())
+        upper.errorbar(*points[:, ~fitted[span]], fmt=".", color="0.7")
         for axes in lower:
             axes.axhspan(-1, 1, color="0.92")
             axes.set_ylabel(r"$\Delta / \sigma$")
