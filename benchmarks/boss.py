@@ -35,7 +35,7 @@ def fit(sacc_file, use, root):
     params = FIDUCIAL | {"sigma8": {"prior": {"min": 0.2, "max": 1.6}, "ref": 0.8, "latex": r"\sigma_8"}}
     for name in SLICES:
         params[f"{name}_b1s8"] = {"prior": {"min": 0.5, "max": 3}, "ref": 1.6, "drop": True}
-        params[f"{name}_b1"] = {"value": f"lambda {name}_b1s8, sigma8: {name}_b1s8 / sigma8", "latex": f"b_{name[1]}"}
+        params[f"{name}_b1"] = {"value": f"lambda {name}_b1s8, sigma8: {name}_b1s8 / sigma8", "latex": f"b_1^{name[1]}"}
     options = {"sacc_file": str(sacc_file), "use": use, "bispectrum": "bihalofit", "ell_min": 22, "kmax_fsb": 0.1}
     return {
         "theory": {"fsb_likelihood.CCL": {"transfer_function": "eisenstein_hu"}, "fsb_likelihood.Projection": None},

@@ -2,11 +2,12 @@
 
     python benchmarks/speed.py MASK [PART ...]
 
-MASK is a HEALPix file, such as the BOSS footprint. The whole takes about ten minutes on two cores.
+MASK is a HEALPix file, such as the BOSS footprint. The whole takes ten to thirty minutes on two cores.
 """
 
 import argparse
 import multiprocessing
+import sys
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from importlib.util import find_spec
@@ -81,17 +82,12 @@ def main():
     parser.add_argument("mask", type=Path)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)} (default: all)")
     arguments = parser.parse_args()
-    rows = [
-        [
-            work,
-            f"{value:.{4 if value > 999 else 3}g}",
-            f"{limit or ''}",
-            unit,
-            "" if not limit else "yes" if value <= limit else "NO",
-        ]
-        for name in arguments.parts or parts
-        for work, value, limit, unit in parts[name](arguments.mask)
-    ]
+    rows = []
+    for name in arguments.parts or parts:
+        for work, value, limit, unit in parts[name](arguments.mask):
+            holds = "" if not limit else "yes" if value <= limit else "NO"
+            rows.append([work, f"{value:.{4 if value > 999 else 3}g}", f"{limit or ''}", unit, holds])
+            print(*rows[-1], file=sys.stderr, flush=True)
     print(markdown_table(["Work", "Measured", "Target", "Unit", "Holds"], rows))
 
 

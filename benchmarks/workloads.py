@@ -17,6 +17,7 @@ from cobaya.model import get_model
 
 import fsb_likelihood.measurement
 from fsb_likelihood.dataset.read import from_sacc
+from fsb_likelihood.dataset.write import save_sacc, to_sacc
 from fsb_likelihood.inputs.config import load_options, read_config
 from fsb_likelihood.mask_correction import _calibrate
 from fsb_likelihood.resources import thread_count
@@ -54,7 +55,7 @@ def transform_seconds(nside):
     def transform():
         ducc0.sht.synthesis(alm=alm, lmax=lmax, spin=0, nthreads=thread_count(), **rings)
 
-    return np.median([seconds(transform) for _ in range(15 if nside < 1024 else 3)])
+    return np.median([seconds(transform) for _ in range(15 if nside < 1024 else 3 if nside < 2048 else 1)])
 
 
 def configuration(mask_file, nside=256, filters=5, samples=1):
@@ -163,7 +164,11 @@ def step(mask_file, kind, bispectrum="tree"):
 
 
 def write_four_samples(mask_file, path):
-    fsb_likelihood.measure(configuration(mask_file, 1024, samples=4) | {"output": path})
+    """With real windows and filters, but made-up values: the time of a start-up does not depend on them."""
+    survey = Survey(read_config(load_options(configuration(mask_file, 1024, samples=4))))
+    size = int(survey.estimator.kept.sum())
+    dataset = survey.dataset(np.zeros(size), np.eye(size) + 0.1)
+    save_sacc(to_sacc(dataset, band_edges=survey.plan.band_edges, pixel_window=survey.pixel_window, settings={}), path)
 
 
 def start_up(path, bispectrum):

@@ -72,7 +72,7 @@ def _analyse() -> str:
     truth = _make_survey()
     log.info("2/4 Measuring it: fsb measure %s", _MEASURE)
     measure(_MEASURE, overwrite=True)
-    log.info("3/4 Sampling, for about a minute: cobaya-run %s", _RUN)
+    log.info("3/4 Sampling, for a minute or two: cobaya-run %s", _RUN)
     with _without_repeats():
         model = CobayaModel(_RUN, {})
     write_covmat(Path("proposal.covmat"), list(model.point), parameter_covariances(model))

@@ -28,8 +28,8 @@ sampler:
     covmat: proposal.covmat   # from `fsb forecast run.yaml --covmat proposal.covmat`
     Rminus1_stop: 0.05
     Rminus1_cl_stop: 0.5
-    learn_every: 100d
-    output_every: 5s
+    learn_every: 30d
+    output_every: 10s
     seed: 0
 
 output: chains/cmass

@@ -1,7 +1,8 @@
 """The Limber projection of the tree-level and BiHalofit bispectra onto FSB points."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +16,7 @@ from .one_halo import typical_triangles
 from .radial import Sightline
 
 MODELS = ("tree", "bihalofit")
+T = TypeVar("T")
 
 
 class BispectrumNodes:
@@ -31,6 +33,13 @@ class BispectrumNodes:
         nodes = (1 - np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
         self.vertex_ell = quadrature.lmax * nodes ** (1 / power)
         self.vertex_basis = lagrange_weights(nodes, (ell / quadrature.lmax) ** power).T
+        self._built: dict[tuple, Any] = {}
+
+    def shared(self, build: Callable[..., T], *arguments: Hashable) -> T:
+        """`build(self, *arguments)`, made once for equal arguments."""
+        if (key := (build, *arguments)) not in self._built:
+            self._built[key] = build(self, *arguments)
+        return self._built[key]
 
 
 class Matter:

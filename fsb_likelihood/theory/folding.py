@@ -2,11 +2,12 @@
 
 from collections import defaultdict
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
 from ..arrays import FloatArray
+from ..files import fingerprint
 from ..statistic import last_multipole
 from ..triangles import Kernel, Quadrature, placed_terms
 
@@ -23,6 +24,17 @@ class TriangleWeights:
     first: FloatArray  # (n_ell,)
     second: FloatArray  # (n_ell,)
     windows: FloatArray  # (n_point, n_ell)
+
+    @cached_property
+    def _fingerprint(self) -> str:
+        return fingerprint(self.first, self.second, self.windows)
+
+    def __eq__(self, other: object) -> bool:
+        """Samples on one mask have equal weights, which are then folded only once."""
+        return isinstance(other, TriangleWeights) and self._fingerprint == other._fingerprint
+
+    def __hash__(self) -> int:
+        return hash(self._fingerprint)
 
     @property
     def reach(self) -> int:
@@ -50,6 +62,7 @@ class Folder:
         self._filters = [padded(leg, quadrature.lmax + 1) for leg in (weights.first, weights.second)]
         self.windows = weights.windows[:, : self._reach]
         self.symmetric = np.array_equal(self._filters[0], self._filters[1])
+        self._correlations: dict[str, FloatArray] = {}
 
     def triangle_counts(self) -> FloatArray:
         """The FSB of a bispectrum equal to one, at each multipole of the third leg."""
@@ -57,13 +70,13 @@ class Folder:
             self._quadrature.correlation(np.array(self._filters)).prod(axis=0), self._reach
         )
 
-    def one_leg(self, leg: int, basis: FloatArray) -> FloatArray:
-        """The FSB (n_point, n_node) of each function in `basis` on one leg."""
-        if leg == 2:
-            return (self.windows * self.triangle_counts()) @ basis[:, : self._reach].T
+    def one_leg(self, leg: int) -> FloatArray:
+        """The matrix (n_point, n_ell) from a bispectrum that depends on one leg alone to its FSB."""
         quadrature = self._quadrature
+        if leg == 2:
+            return padded(self.windows * self.triangle_counts(), quadrature.lmax + 1)
         rows = quadrature.project(self.windows) * quadrature.correlation(self._filters[1 - leg])
-        return (quadrature.spectrum(rows) * quadrature.modes * self._filters[leg]) @ basis.T
+        return quadrature.spectrum(rows) * quadrature.modes * self._filters[leg]
 
     def two_legs(self, kernel: Kernel, vertex: int, basis: FloatArray, on_vertex: FloatArray) -> FloatArray:
         """The FSB (n_point, n_node, n_node) of kernel x basis[a] basis[b] on the linear legs x `on_vertex`."""
@@ -73,9 +86,10 @@ class Folder:
 
         @cache
         def correlation(leg: int, power: int) -> FloatArray:
-            return quadrature.correlation(
-                (on_vertex if leg == vertex else basis[nodes[leg]]) * self._filters[leg] * x**power
-            )
+            functions = (on_vertex if leg == vertex else basis[nodes[leg]]) * self._filters[leg] * x**power
+            if (key := fingerprint(functions)) not in self._correlations:
+                self._correlations[key] = quadrature.correlation(functions)
+            return self._correlations[key]
 
         folded = np.zeros((len(self.windows), len(basis), len(basis)))
         if vertex == 2:

@@ -73,6 +73,10 @@ def _noise_factor(model: Model, name: str, parameter: str) -> Monomial:
     return ((name, parameter),) if model.of(name).has(parameter) else ()
 
 
+def _one_leg(nodes: BispectrumNodes, weights: TriangleWeights, legs: tuple[int, ...]) -> FloatArray:
+    return np.sum(list(map(Folder(nodes.quadrature, weights).one_leg, legs)), axis=0)
+
+
 class _SpectrumTerms:
     def __init__(self, dataset: Dataset, block: Block, model: Model, nodes: SpectrumNodes) -> None:
         self._names, n_ell = block.statistic.tracers, block.windows.shape[1]
@@ -101,18 +105,18 @@ class _TripleTerms:
         names = self._names = blocks[0].statistic.tracers
         beams = [_beam(dataset, name, nodes.quadrature.lmax + 1) for name in names]
         bare = [_weights(dataset, block) for block in blocks]
-        smoothed = [weights.times(*beams) for weights in bare]
+        smoothed = tuple(weights.times(*beams) for weights in bare)
         unity = np.ones((len(TRANSFER_TEMPLATES), 1))
         factors = np.hstack([unity * np.ones(b.ell.size) if b.transfer is None else b.transfer for b in blocks])
         self._transfer = dict(zip(TRANSFER_TEMPLATES, factors, strict=True))
 
-        self._matter = MatterTerm(nodes, smoothed, model.bispectrum)
+        self._matter = nodes.shared(MatterTerm, smoothed, model.bispectrum)
         self._second_order = {}
         for name in dict.fromkeys(names):
             if model.of(name).has("b2") or model.of(name).has("bs"):
-                vertices = [leg for leg in range(3) if names[leg] == name]
+                vertices = tuple(leg for leg in range(3) if names[leg] == name)
                 self._second_order[name] = [
-                    tree_term(nodes, smoothed, kernel, vertices) for kernel in ("quadratic", "tidal")
+                    nodes.shared(tree_term, smoothed, kernel, vertices) for kernel in ("quadratic", "tidal")
                 ]
 
         self._repeated, self._odd = max(names, key=names.count), min(names, key=names.count)
@@ -121,16 +125,12 @@ class _TripleTerms:
             _noise_factor(model, self._repeated, p) for p in ("noise_pair", "noise_triple")
         )
         if poisson := blocks[0].poisson:
-            folders = [Folder(nodes.quadrature, weights) for weights in bare]
-            basis = (
-                spectrum_nodes.basis(beams[0].size) * beams[names.index(self._repeated)] * beams[names.index(self._odd)]
-            )
-            matrix = np.vstack(
-                [np.sum([each.one_leg(leg, basis) for leg in poisson_pairs(names)], axis=0) for each in folders]
-            )
+            beam = beams[names.index(self._repeated)] * beams[names.index(self._odd)]
+            one_leg = np.vstack([nodes.shared(_one_leg, each, tuple(poisson_pairs(names))) for each in bare])
+            matrix = (one_leg * beam) @ spectrum_nodes.basis(beam.size).T
             self._poisson_matrix = poisson[0] * self._transfer["poisson_cl"][:, None] * matrix
             if len(set(names)) == 1:
-                counts = np.concatenate([each.windows @ each.triangle_counts() for each in folders])
+                counts = np.concatenate([nodes.shared(_one_leg, each, (2,)).sum(axis=1) for each in bare])
                 self._poisson_constant = poisson[1] * self._transfer["poisson_const"] * counts
 
     def __call__(self, state: _State, matter: Matter) -> Iterator[tuple[Monomial, FloatArray]]:
