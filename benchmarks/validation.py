@@ -37,7 +37,7 @@ def survey(mask, filters=None, nbar=CMASS_DENSITY, **simulation):
         "bandpowers": {"width": 20},
         "filters": {"edges": FILTER_EDGES, **(filters or {})},
         "tracers": {"g": sample(mask, nbar=nbar)},
-        "simulation": {"count": 400, "params": {"g_b1": 2.0}, **simulation},
+        "simulation": {"count": 300, "params": {"g_b1": 2.0}, **simulation},
     }
 
 
@@ -46,9 +46,9 @@ def paper(mask, count=1000):
     return survey(mask, kind="lpt", poisson=False, count=count) | settings
 
 
-def three_fields(masks, seed, **params):
+def three_fields(masks, seed, count, **params):
     params |= {"low_b1": 1.8, "high_b1": 2.1, "kappa_noise": 1e-7}
-    return survey(masks[0], {"edges": [22, 52, 82, 112]}, seed=seed, params=params) | {
+    return survey(masks[0], {"edges": [22, 52, 82, 112]}, seed=seed, count=count, params=params) | {
         "bandpowers": {"width": 15},
         "tracers": {
             "low": sample(masks[0], 0.50),
@@ -79,10 +79,10 @@ def cases(folder):
         "weighted": survey(weighted),
         "holes_signal": survey(holes, kind="lpt", poisson=False, seed=3),
         "holes_noise": survey(holes, kind="gaussian", nbar=2e4, seed=4),
-        "neighbours": survey(galactic, {"neighbours": 1}, count=300),
-        "overlapping": survey(galactic, {"shape": "cosine"}, count=300),
-        "three_fields": three_fields(three, 7),
-        "nonlinear_bias": three_fields(three, 8, **nonlinear),
+        "neighbours": survey(galactic, {"neighbours": 1}),
+        "overlapping": survey(galactic, {"shape": "cosine"}),
+        "three_fields": three_fields(three, 7, 400),
+        "nonlinear_bias": three_fields(three, 8, 200, **nonlinear),
         "paper_galactic": paper(binary("galactic.fits", 256)),
         "paper_boss": paper(binary("boss_dr12.fits", 256)),
         "linear_term": paper(binary("boss_dr12.fits", 256), count=120) | {"linear_term": True},

@@ -11,7 +11,8 @@ from fsb_likelihood.dataset.model import Block, Dataset, Tracer
 from fsb_likelihood.statistic import Statistic
 from fsb_likelihood.theory.bias import Model, TracerModel
 from fsb_likelihood.theory.bihalofit import BiHalofit, baryon_factor
-from fsb_likelihood.theory.cosmology import ccl_settings, make_cosmology
+from fsb_likelihood.theory.cosmology import make_cosmology
+from fsb_likelihood.theory.halofit import Halofit
 from fsb_likelihood.theory.templates import Projector
 
 REFERENCE = np.genfromtxt(ROOT / "tests/reference/fsb_theory.csv", delimiter=",", names=True)
@@ -199,13 +200,20 @@ def test_top_hats_and_spiky_tables_are_integrated_exactly(values):
     assert_allclose(found, 1e-4 * (density**2 * hubble / chi**2) @ power, rtol=1e-3)
 
 
+@pytest.mark.parametrize(
+    "change", [{}, {"sigma8": 1.3, "w0": -0.7}, {"sigma8": 0.5, "n_s": 0.9}, {"m_nu": 0.4, "mass_split": "single"}]
+)
+def test_halofit_is_that_of_ccl(change):
+    k, a = np.geomspace(1e-3, 30, 80), 1 / (1 + np.array([0, 0.3, 1, 2, 4]))
+    found, wanted = (ccl_cosmology(matter_power_spectrum=each, **change) for each in (Halofit(), "halofit"))
+    assert_allclose(found.get_nonlin_power()(k, a), wanted.get_nonlin_power()(k, a), rtol=2e-4)
+
+
 @pytest.mark.parametrize("z_max", [0.1, 0.85, 5.0])
-@pytest.mark.parametrize("change", [{}, {"sigma8": 1.3, "w0": -0.8, "wa": -0.6}])
-def test_short_splines_keep_the_halofit_spectrum(z_max, change):
+def test_short_splines_keep_the_spectrum(z_max):
     k, a = np.geomspace(1e-3, 3, 60), 1 / (1 + np.linspace(0, z_max, 40))
-    with ccl_settings(ccl.spline_params, {"A_SPLINE_NA_PK": 80}):
-        wanted = ccl_cosmology(**change).get_nonlin_power()(k, a)
-    assert_allclose(make_cosmology(COSMOLOGY | change, z_max=z_max).get_nonlin_power()(k, a), wanted, rtol=2e-3)
+    found = make_cosmology(COSMOLOGY, z_max=z_max).get_nonlin_power()(k, a)
+    assert_allclose(found, COSMO.get_nonlin_power()(k, a), rtol=1e-3)
 
 
 def test_ccl_settings_are_restored():

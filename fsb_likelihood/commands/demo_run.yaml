@@ -30,6 +30,7 @@ sampler:
     Rminus1_cl_stop: 0.5
     learn_every: 30d
     output_every: 10s
+    measure_speeds: false   # with the seed, this makes the chain repeat
     seed: 0
 
 output: chains/cmass

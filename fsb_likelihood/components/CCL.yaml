@@ -11,7 +11,7 @@ mass_split: single
 
 # A point that CCL cannot compute is rejected and counted; any other error stops the run.
 stop_at_error: true
-speed: 10
+speed: 40
 
 params:
   S8:

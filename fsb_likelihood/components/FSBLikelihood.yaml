@@ -41,4 +41,4 @@ chi2_prefix: chi2
 sacc_sha256:
 
 stop_at_error: true
-speed: 10000
+speed: 5000

@@ -8,28 +8,9 @@ import pyccl as ccl
 from scipy.special import spherical_jn
 
 from ..arrays import FloatArray
-from .cosmology import Uncomputable
+from .halofit import WAVENUMBERS, nonlinear_scale, variance_steps
 
 _HIGHEST_REDSHIFT = 10.0  # the tree level beyond it
-_LOG_STEP = 0.06
-_K = np.exp(np.arange(np.log(5e-4), np.log(1e4), _LOG_STEP))
-_RADII = np.geomspace(4 / _K[-1], 100.0, 40)
-_GAUSSIAN_WINDOWS = np.exp(-np.minimum(np.outer(_K, _RADII) ** 2, 100.0))
-
-
-def _nonlinear_scale(variance: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """k_NL and n_eff from the variance in each step of `_K`; each has shape (n_z, 1)."""
-    smoothed = np.log(variance @ _GAUSSIAN_WINDOWS)
-    if not (np.all(smoothed[:, 0] > 0) and np.all(smoothed[:, -1] < 0)):
-        raise Uncomputable("BiHalofit finds no non-linear scale")
-    log_radius = np.array([[np.interp(0.0, -row, np.log(_RADII))] for row in smoothed])
-    for _ in range(2):  # Newton's method
-        y_squared = np.minimum(_K**2 * np.exp(2 * log_radius), 100.0)
-        weighted = variance * np.exp(-y_squared)
-        total = weighted.sum(axis=1, keepdims=True)
-        slope = 2 * (weighted * y_squared).sum(axis=1, keepdims=True) / total
-        log_radius += np.log(total) / slope
-    return np.exp(-log_radius), slope - 3
 
 
 def _power_of_ten(x: FloatArray, *coefficients: float) -> FloatArray:
@@ -41,9 +22,9 @@ class BiHalofit:
         self._h, self._largest_alpha = cosmo["h"], 1 - 2 * cosmo["n_s"] / 3
         self._fitted = (z <= _HIGHEST_REDSHIFT)[:, None]
         a = 1 / (1 + np.minimum(z, _HIGHEST_REDSHIFT))
-        variance = cosmo.get_linear_power()(_K, a, cosmo) * _K**3 * _LOG_STEP / (2 * np.pi**2)
-        self._k_nl, self._n = _nonlinear_scale(variance)
-        x = _K * 8 / self._h
+        variance = variance_steps(cosmo, a)
+        self._k_nl, self._n, _ = nonlinear_scale(variance)
+        x = WAVENUMBERS * 8 / self._h
         self._s = np.log10(variance @ (3 * spherical_jn(1, x) / x) ** 2)[:, None] / 2
         self._omega = ccl.omega_x(cosmo, a, "matter")[:, None]
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import pyccl as ccl
 
-from .halofit import SparseHalofit
+from .halofit import Halofit
 
 Z_LAST_SCATTERING = 1100.0
 REQUIRED_PARAMETERS = ("Omega_m", "Omega_b", "h", "n_s")
@@ -28,7 +28,7 @@ DOMAIN = {
     "w0": (-3.0, -0.2),
     "w0 + wa": (-6.0, -0.05),
 }
-_TOLERANCES = {"INTEGRATION_SIGMAR_EPSREL": 1e-4}  # halofit's cost is in these integrals
+_TOLERANCES = {"INTEGRATION_SIGMAR_EPSREL": 1e-5}  # the cost of CCL's halofit is in these integrals
 NEUTRINO_EV = 93.14  # the mass for which Omega_nu h^2 = 1
 
 
@@ -48,7 +48,7 @@ def rejecting_failures() -> Iterator[None]:
 
 
 @contextmanager
-def ccl_settings(group: Any, settings: Mapping[str, float]) -> Iterator[None]:
+def _ccl_settings(group: Any, settings: Mapping[str, float]) -> Iterator[None]:
     """The settings are process-wide, but a cosmology copies them when it is made."""
     saved = {name: group[name] for name in settings}
     try:
@@ -93,15 +93,15 @@ def make_cosmology(
             raise Uncomputable(f"{name} = {value:g} is outside {DOMAIN[name]}")
     del values["Omega_m"]
 
-    # Halofit turns wa into an effective w through the distance to last scattering.
+    # With wa, CCL's own halofit is used: it finds an effective w through the distance to last scattering.
     splines = _short_splines(z_max, full_background=cmb_lensing or values["wa"] != 0)
     with rejecting_failures():
-        with ccl_settings(ccl.spline_params, splines), ccl_settings(ccl.gsl_params, _TOLERANCES):
+        with _ccl_settings(ccl.spline_params, splines), _ccl_settings(ccl.gsl_params, _TOLERANCES):
             try:
                 cosmo = ccl.Cosmology(
                     **values,
                     transfer_function=transfer_function,
-                    matter_power_spectrum=SparseHalofit(),
+                    matter_power_spectrum="halofit" if values["wa"] else Halofit(),
                     mass_split=mass_split if values["m_nu"] else "equal",
                     extra_parameters={"camb": {"dark_energy_model": "ppf"}},
                 )
