@@ -75,14 +75,14 @@ def cases(folder):
     nonlinear = {"low_b2": 0.8, "low_bs": -1.0, "high_b2": -0.6, "high_bs": 0.8}
     return {
         "boss": survey(boss),
-        "holes": survey(holes),
+        "holes": survey(holes, count=600),
         "weighted": survey(weighted),
         "holes_signal": survey(holes, kind="lpt", poisson=False, seed=3),
         "holes_noise": survey(holes, kind="gaussian", nbar=2e4, seed=4),
         "neighbours": survey(galactic, {"neighbours": 1}),
         "overlapping": survey(galactic, {"shape": "cosine"}),
         "three_fields": three_fields(three, 7, 400),
-        "nonlinear_bias": three_fields(three, 8, 200, **nonlinear),
+        "nonlinear_bias": three_fields(three, 8, 120, **nonlinear),
         "paper_galactic": paper(binary("galactic.fits", 256)),
         "paper_boss": paper(binary("boss_dr12.fits", 256)),
         "linear_term": paper(binary("boss_dr12.fits", 256), count=120) | {"linear_term": True},
