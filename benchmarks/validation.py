@@ -37,18 +37,18 @@ def survey(mask, filters=None, nbar=CMASS_DENSITY, **simulation):
         "bandpowers": {"width": 20},
         "filters": {"edges": FILTER_EDGES, **(filters or {})},
         "tracers": {"g": sample(mask, nbar=nbar)},
-        "simulation": {"count": 300, "params": {"g_b1": 2.0}, **simulation},
+        "simulation": {"count": 1000, "params": {"g_b1": 2.0}, **simulation},
     }
 
 
-def paper(mask, count=1000):
+def paper(mask, **simulation):
     settings = {"bandpowers": {"width": 17}, "filters": {"count": 5}, "mask_correction": False}
-    return survey(mask, kind="lpt", poisson=False, count=count) | settings
+    return survey(mask, kind="lpt", poisson=False, **simulation) | settings
 
 
-def three_fields(masks, seed, count, **params):
+def three_fields(masks, seed, **params):
     params |= {"low_b1": 1.8, "high_b1": 2.1, "kappa_noise": 1e-7}
-    return survey(masks[0], {"edges": [22, 52, 82, 112]}, seed=seed, count=count, params=params) | {
+    return survey(masks[0], {"edges": [22, 52, 82, 112]}, seed=seed, params=params) | {
         "bandpowers": {"width": 15},
         "tracers": {
             "low": sample(masks[0], 0.50),
@@ -75,17 +75,17 @@ def cases(folder):
     nonlinear = {"low_b2": 0.8, "low_bs": -1.0, "high_b2": -0.6, "high_bs": 0.8}
     return {
         "boss": survey(boss),
-        "holes": survey(holes, count=600),
+        "holes": survey(holes),
         "weighted": survey(weighted),
         "holes_signal": survey(holes, kind="lpt", poisson=False, seed=3),
         "holes_noise": survey(holes, kind="gaussian", nbar=2e4, seed=4),
         "neighbours": survey(galactic, {"neighbours": 1}),
         "overlapping": survey(galactic, {"shape": "cosine"}),
-        "three_fields": three_fields(three, 7, 400),
-        "nonlinear_bias": three_fields(three, 8, 120, **nonlinear),
+        "three_fields": three_fields(three, 7),
+        "nonlinear_bias": three_fields(three, 8, **nonlinear),
         "paper_galactic": paper(binary("galactic.fits", 256)),
         "paper_boss": paper(binary("boss_dr12.fits", 256)),
-        "linear_term": paper(binary("boss_dr12.fits", 256), count=120) | {"linear_term": True},
+        "linear_term": paper(binary("boss_dr12.fits", 256), count=400) | {"linear_term": True},
     }
 
 
