@@ -73,6 +73,7 @@ def cases(folder):
         1.0 * (np.abs(latitude) > 20),
     ]
     nonlinear = {"low_b2": 0.8, "low_bs": -1.0, "high_b2": -0.6, "high_bs": 0.8}
+    linear_term = paper(binary("boss_dr12.fits", 256), count=400) | {"linear_term": True}
     return {
         "boss": survey(boss),
         "holes": survey(holes),
@@ -85,7 +86,8 @@ def cases(folder):
         "nonlinear_bias": three_fields(three, 8, **nonlinear),
         "paper_galactic": paper(binary("galactic.fits", 256)),
         "paper_boss": paper(binary("boss_dr12.fits", 256)),
-        "linear_term": paper(binary("boss_dr12.fits", 256), count=400) | {"linear_term": True},
+        "linear_term": linear_term,
+        "linear_term_with_mean": linear_term | {"subtract_square_mean": False},
     }
 
 
