@@ -12,6 +12,7 @@ from support import NSIDE, NZ, Z, assert_same, cap, config, counts, galaxies, lo
 from fsb_likelihood import measure
 from fsb_likelihood.dataset.read import from_sacc
 from fsb_likelihood.estimator.filters import cosine_filters
+from fsb_likelihood.estimator.transforms import Transforms
 from fsb_likelihood.pixel_window import pixel_window
 from fsb_likelihood.triangles import Quadrature
 
@@ -141,3 +142,12 @@ def test_counts_and_their_overdensity_agree(weight):
     mean = counts()[inside].mean()
     entry = {"overdensity": counts() / mean - 1, "nbar": mean / hp.nside2pixarea(NSIDE), "mask": weight * cap()}
     assert_same(measured(**entry, nz=(Z, 7 * NZ)), measured())
+
+
+def test_skipping_empty_rings_changes_nothing_within_the_support():
+    latitude = hp.pix2ang(NSIDE, np.arange(FULL_SKY.size), lonlat=True)[1]
+    support = 1.0 * ((latitude > 35) | ((latitude > -50) & (latitude < -10)))
+    transforms, values = Transforms(NSIDE, support=support), lognormal() * support
+    alm = hp.map2alm(values, iter=0)
+    assert_allclose(transforms.analysis(values), alm, atol=1e-12)
+    assert_allclose(transforms.synthesis(alm), hp.alm2map(alm, NSIDE) * support, atol=1e-10)

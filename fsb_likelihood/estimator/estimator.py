@@ -94,7 +94,8 @@ class Estimator:
         if self.plan.subtract_square_mean:
             masked = square * values
             for template in self._mean_templates(leg.tracers):
-                values = values - template * (template @ masked)
+                # Not a BLAS dot product, whose threads would then spin against those of the next transform.
+                values = values - template * np.einsum("i,i", template, masked)
         return square * values
 
     def transform(self, weighted_maps: Mapping[str, FloatArray]) -> Alms:

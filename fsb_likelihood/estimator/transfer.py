@@ -69,22 +69,24 @@ class _MockMap:
 
     def __init__(self, estimator: Estimator, transforms: Transforms, values: FloatArray, gains: dict) -> None:
         self._transforms, self._filters, self.alms = transforms, estimator.plan.filters, {}
-        self._unmasked = transforms.analysis(values - values.mean())
+        self._unmasked = Transforms(estimator.plan.nside).analysis(values - values.mean())
         for name, gain in gains.items():
             mask = estimator.footprints[name].mask
             weighted = values * gain * mask
             self.alms[name] = transforms.analysis((weighted - mask * (weighted.sum() / mask.sum())).astype(np.float32))
 
     def filtered(self, name: str, number: int) -> FloatArray:
-        """The filtered map, masked first and not masked, with shape (2, n_pixel)."""
+        """The filtered map, masked first and not masked, with shape (2, n_pixel). Valid within the masks."""
         alms = (self.alms[name], self._unmasked)
         return np.array([self._transforms.synthesis(filter_alm(alm, self._filters[number])) for alm in alms])
 
 
 def _realisation(estimator: Estimator, triple: tuple[str, ...], spectrum: FloatArray, number: int) -> FloatArray:
     """The estimator less its ideal, with shape (n_template - 1, n_point)."""
-    transforms, statistics = Transforms(estimator.plan.nside), _fsbs(estimator, triple)
-    *signals, poisson = _mock_maps(transforms, spectrum, np.random.default_rng([_SEED, number]))
+    nside, statistics = estimator.plan.nside, _fsbs(estimator, triple)
+    square_mask = estimator.masks.maps[estimator.masks.square(triple[:2])]
+    transforms = Transforms(nside, support=square_mask + sum(estimator.footprints[name].mask for name in triple))
+    *signals, poisson = _mock_maps(Transforms(nside), spectrum, np.random.default_rng([_SEED, number]))
     gains: dict = dict.fromkeys(triple, 1.0)
     gaussian, *squares = (_MockMap(estimator, transforms, values, gains) for values in signals)
     repeated = max(triple, key=triple.count)

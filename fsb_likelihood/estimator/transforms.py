@@ -54,19 +54,28 @@ def matrix_root(spectra: FloatArray) -> FloatArray:
 
 
 class Transforms:
-    def __init__(self, nside: int, *, n_iter: int = 0) -> None:
-        self.lmax, self.n_iter = 3 * nside - 1, n_iter
-        self.pixel_area = 4 * np.pi / (12 * nside**2)
+    def __init__(self, nside: int, *, n_iter: int = 0, support: FloatArray | None = None) -> None:
+        """With a `support`, the rings on which it is all zero are skipped: maps are taken to vanish there."""
+        self.lmax, self.n_iter, self._n_pixel = 3 * nside - 1, n_iter, 12 * nside**2
+        self.pixel_area = 4 * np.pi / self._n_pixel
         self._rings = ducc0.healpix.Healpix_Base(nside, "RING").sht_info()
+        if support is not None:
+            used = np.logical_or.reduceat(support != 0, self._rings["ringstart"].astype(int))
+            self._rings = {key: values[used] for key, values in self._rings.items()}
+
+    def _synthesis(self, alm: ComplexArray, spin: int, mode: str) -> FloatArray:
+        maps = np.zeros((2 if spin else 1, self._n_pixel), alm.real.dtype)
+        ducc0.sht.synthesis(
+            alm=alm[None], map=maps, lmax=alm_lmax(alm), spin=spin, mode=mode, nthreads=thread_count(), **self._rings
+        )
+        return maps
 
     def synthesis(self, alm: ComplexArray) -> FloatArray:
-        return ducc0.sht.synthesis(alm=alm[None], lmax=alm_lmax(alm), spin=0, nthreads=thread_count(), **self._rings)[0]
+        return self._synthesis(alm, 0, "STANDARD")[0]
 
     def spin_synthesis(self, alm: ComplexArray, spin: int) -> FloatArray:
         """The two components of the spin field whose E mode is `alm`."""
-        return ducc0.sht.synthesis(
-            alm=alm[None], lmax=alm_lmax(alm), spin=spin, mode="GRAD_ONLY", nthreads=thread_count(), **self._rings
-        )
+        return self._synthesis(alm, spin, "GRAD_ONLY")
 
     def pixel_sum(self, values: FloatArray, lmax: int) -> ComplexArray:
         """The plain sum over pixels, to any multipole."""
