@@ -2,7 +2,7 @@
 
     python benchmarks/speed.py MASK [PART ...]
 
-MASK is a HEALPix file, such as the BOSS footprint. The whole takes ten to thirty minutes on two cores.
+MASK is a HEALPix file, such as the BOSS footprint. The whole takes five to thirty minutes on two cores.
 """
 
 import argparse
