@@ -86,6 +86,7 @@ def cases(folder):
         "nonlinear_bias": three_fields(three, 8, **nonlinear),
         "paper_galactic": paper(binary("galactic.fits", 256)),
         "paper_boss": paper(binary("boss_dr12.fits", 256)),
+        "with_mean": paper(binary("boss_dr12.fits", 256), count=150) | {"subtract_square_mean": False},
         "linear_term": linear_term,
         "linear_term_with_mean": linear_term | {"subtract_square_mean": False},
     }
