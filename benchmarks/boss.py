@@ -12,8 +12,8 @@ import cobaya
 
 import yaml
 from fsb_likelihood import measure
-from fsb_likelihood.cli import main as fsb
-from fsb_likelihood.theory.cosmology import FIDUCIAL
+from fsb_likelihood.commands.cli import main as fsb
+from fsb_likelihood.theory.cosmology.parameters import FIDUCIAL
 
 SLICES = {"z1": ("0.2_0.3", "lowz"), "z2": ("0.3_0.4", "lowz"), "z3": ("0.4_0.5", "cmass"), "z4": ("0.5_0.6", "cmass")}
 

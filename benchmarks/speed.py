@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 import workloads
 
-from fsb_likelihood.markdown import markdown_table
+from fsb_likelihood.runtime.markdown import markdown_table
 
 
 def fresh(work, *arguments):

@@ -13,11 +13,11 @@ from pathlib import Path
 import healpy as hp
 import numpy as np
 
-from fsb_likelihood.simulation.checks import amplitudes
-from fsb_likelihood.simulation.parallel import Ranks
+from fsb_likelihood.runtime.parallel import Ranks
 from fsb_likelihood.simulation.run import complete, read_simulation
-from fsb_likelihood.simulation.summary import summarise
-from fsb_likelihood.simulation.validation import write_report
+from fsb_likelihood.validation.checks import amplitudes
+from fsb_likelihood.validation.report import write_report
+from fsb_likelihood.validation.summary import summarise
 
 CMASS_DENSITY = 2.7e5  # per steradian
 FILTER_EDGES = [22, 62, 102, 142, 182]

@@ -15,16 +15,16 @@ import numpy as np
 import pyccl as ccl
 from cobaya.model import get_model
 
-import fsb_likelihood.measurement
+import fsb_likelihood
 from fsb_likelihood.dataset.read import from_sacc
 from fsb_likelihood.dataset.write import save_sacc, to_sacc
-from fsb_likelihood.inputs.config import load_options, read_config
-from fsb_likelihood.mask_correction import _calibrate
-from fsb_likelihood.resources import thread_count
-from fsb_likelihood.survey import Survey
-from fsb_likelihood.theory.bias import Model
-from fsb_likelihood.theory.cosmology import FIDUCIAL
-from fsb_likelihood.theory.templates import Projector
+from fsb_likelihood.measurement.config import load_options, read_config
+from fsb_likelihood.measurement.mask_correction import _calibrate
+from fsb_likelihood.measurement.survey import Survey
+from fsb_likelihood.runtime.resources import thread_count
+from fsb_likelihood.theory.cosmology.parameters import FIDUCIAL
+from fsb_likelihood.theory.projection.bias import Model
+from fsb_likelihood.theory.projection.templates import Projector
 
 logging.disable(logging.WARNING)
 Z = np.linspace(0.3, 0.85, 111)

@@ -7,7 +7,7 @@ import healpy as hp
 import numpy as np
 
 import fsb_likelihood
-from fsb_likelihood.inputs.text import read_yaml
+from fsb_likelihood.readers.text import read_yaml
 
 DENSITY = 2.7e5  # galaxies per steradian
 Z = np.linspace(0.2, 0.95, 151)

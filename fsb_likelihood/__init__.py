@@ -1,7 +1,10 @@
 """The filtered-squared bispectrum (FSB): measurement, theory and a Cobaya likelihood."""
 
+import sys
 from importlib import import_module
 from typing import Any
+
+from .runtime.moved import MovedModules
 
 __version__ = "0.1.0"
 
@@ -22,15 +25,17 @@ __all__ = [
 _MODULES = {
     "CCL": "components.cosmology",
     "FSBLikelihood": "components.likelihood",
-    "InputError": "errors",
+    "InputError": "runtime.errors",
     "Projection": "components.projection",
-    "angular_fsb": "theory.angular",
-    "covariance_terms": "measurement",
-    "measure": "measurement",
+    "angular_fsb": "theory.projection.angular",
+    "covariance_terms": "measurement.measure",
+    "measure": "measurement.measure",
     "simulate": "simulation.run",
     "simulate_maps": "simulation.run",
-    "validate": "simulation.validation",
+    "validate": "validation.report",
 }
+
+sys.meta_path.append(MovedModules())
 
 
 def __getattr__(name: str) -> Any:

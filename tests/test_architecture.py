@@ -3,42 +3,59 @@ import ast
 from support import ROOT, shell
 
 PACKAGE = ROOT / "fsb_likelihood"
-# A module imports only from its own group and from those before it.
-LAYERS = [
-    {"arrays", "errors", "files", "cache", "resources", "statistic", "triangles", "pixel_window", "redshifts"},
-    {"markdown", "gaussian", "chains", "ensemble"},
-    {"estimator"},
-    {"inputs"},
-    {"dataset"},
-    {"theory"},
-    {"likelihood", "mask_correction", "survey", "measurement"},
-    {"components"},
-    {"plots", "simulation"},
+# A folder imports only from the rows before its own.
+ROWS = [
+    {"runtime"},
+    {"core"},
+    {"readers"},
+    {"estimator", "dataset"},
+    {"covariance", "plots", "theory"},
+    {"measurement", "likelihood"},
+    {"simulation", "components"},
+    {"validation"},
     {"commands"},
-    {"cli", "__main__", "__init__"},
 ]
+THEORY_ROWS = [{"matter"}, {"cosmology"}, {"projection"}]
 FORBIDDEN = {
     "estimator": {"pyccl", "cobaya", "sacc"},
+    "covariance": {"pyccl", "cobaya", "sacc"},
     "theory": {"healpy", "ducc0", "cobaya", "estimator"},
-    "likelihood": {"healpy", "ducc0", "cobaya", "estimator"},
+    "likelihood": {"healpy", "ducc0", "cobaya", "estimator", "covariance"},
 }
 
 
 def imports(path):
-    """Top-level names of the libraries, and of the package's own parts, that a file imports."""
+    """The dotted parts of each module that a file imports; the package's own start at its top."""
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.Import):
-            yield from (alias.name.split(".")[0] for alias in node.names)
-        elif isinstance(node, ast.ImportFrom) and node.level in (0, len(path.relative_to(PACKAGE).parts)):
-            yield (node.module or node.names[0].name).split(".")[0]
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = path.relative_to(PACKAGE).parts[: -node.level] if node.level else ()
+            yield [*base, *(node.module or node.names[0].name).split(".")]
+
+
+def assert_points_down(rows, own, used, path):
+    row_of = {name: number for number, names in enumerate(rows) for name in names}
+    assert not {name for name in used - {own} if row_of.get(name, -1) >= row_of[own]}, path
+
+
+def test_the_top_of_the_package_holds_only_folders():
+    assert {path.name for path in PACKAGE.glob("*.py")} == {"__init__.py", "__main__.py"}
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set().union(*ROWS)
 
 
 def test_imports_point_one_way():
-    height = {name: number for number, names in enumerate(LAYERS) for name in names}
-    for path in PACKAGE.rglob("*.py"):
-        part, found = path.relative_to(PACKAGE).parts[0].removesuffix(".py"), set(imports(path))
-        assert not {name for name in found if height.get(name, 0) > height[part]}, path
-        assert not found & FORBIDDEN.get(part, set()), path
+    for path in PACKAGE.glob("*/**/*.py"):
+        (folder, *inner), modules = path.relative_to(PACKAGE).parts, list(imports(path))
+        assert_points_down(ROWS, folder, {parts[0] for parts in modules}, path)
+        assert not {parts[0] for parts in modules} & FORBIDDEN.get(folder, set()), path
+        if folder == "theory" and len(inner) > 1:
+            assert_points_down(THEORY_ROWS, inner[0], {parts[1] for parts in modules if parts[0] == "theory"}, path)
+
+
+def test_the_script_of_an_older_editable_install_still_starts():
+    script = "from fsb_likelihood.cli import main; main(['--version'])"
+    assert shell(f'python -c "{script}"', ROOT).startswith("fsb_likelihood 0.")
 
 
 def test_a_chain_loads_no_map_library():

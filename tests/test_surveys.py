@@ -19,11 +19,11 @@ from support import (
 )
 
 from fsb_likelihood import InputError, covariance_terms, measure
+from fsb_likelihood.core.redshifts import histogram_of
 from fsb_likelihood.dataset.read import from_sacc, load_sacc
-from fsb_likelihood.inputs.nz import read_nz
-from fsb_likelihood.inputs.options import Options
 from fsb_likelihood.likelihood.fitting import best_fit
-from fsb_likelihood.redshifts import histogram_of
+from fsb_likelihood.readers.nz import read_nz
+from fsb_likelihood.readers.options import Options
 
 pytestmark = needs_surveys
 DATA = SURVEYS / "data"

@@ -1,1 +1,1 @@
-"""The work behind each `fsb` command that is more than one call."""
+"""The `fsb` command, and the work behind each of its subcommands."""

@@ -9,11 +9,11 @@ from typing import Any
 from cobaya.model import get_model
 from cobaya.yaml import InputSyntaxError, yaml_load
 
-from ..arrays import FloatArray
 from ..components.likelihood import FSBLikelihood
-from ..errors import InputError, suggestion
-from ..files import PathLike, existing_file
-from ..inputs.text import read_text
+from ..readers.text import read_text
+from ..runtime.arrays import FloatArray
+from ..runtime.errors import InputError, suggestion
+from ..runtime.files import PathLike, existing_file
 
 _MODEL_BLOCKS = ("theory", "likelihood", "params", "prior", "packages_path")
 

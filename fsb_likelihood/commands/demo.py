@@ -10,16 +10,16 @@ import cobaya
 import healpy as hp
 import numpy as np
 
-from ..arrays import FloatArray
-from ..chains import load_chain
-from ..errors import InputError
-from ..files import atomic_path, check_output, write_text
-from ..inputs.text import read_yaml
 from ..likelihood import cuts
-from ..markdown import markdown_table
-from ..measurement import measure
+from ..likelihood.chains import load_chain
+from ..measurement.measure import measure
 from ..plots.canvas import save_figure
 from ..plots.posteriors import triangle_figure
+from ..readers.text import read_yaml
+from ..runtime.arrays import FloatArray
+from ..runtime.errors import InputError
+from ..runtime.files import atomic_path, check_output, write_text
+from ..runtime.markdown import markdown_table
 from ..simulation.run import simulate_maps
 from .cobaya_model import CobayaModel
 from .forecast import parameter_covariances, write_covmat

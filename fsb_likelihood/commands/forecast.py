@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 from getdist.gaussian_mixtures import GaussianND
 
-from ..arrays import FloatArray
-from ..errors import InputError
-from ..files import atomic_path, check_output
 from ..likelihood.fitting import fisher_matrix, slopes
-from ..markdown import markdown_table
 from ..plots.canvas import save_figure
 from ..plots.posteriors import triangle_figure
+from ..runtime.arrays import FloatArray
+from ..runtime.errors import InputError
+from ..runtime.files import atomic_path, check_output
+from ..runtime.markdown import markdown_table
 from .cobaya_model import CobayaModel
 
 _STEP = 0.02  # of the prior's standard deviation

@@ -7,13 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from ..core.gaussian import Gaussian
+from ..core.statistic import filter_range
 from ..dataset import layout as keys
 from ..dataset.model import Dataset
 from ..dataset.read import from_sacc, load_sacc
-from ..gaussian import Gaussian
-from ..markdown import markdown_table
-from ..redshifts import histogram_of
-from ..statistic import filter_range
+from ..runtime.markdown import markdown_table
 
 
 def _signal_to_noise(dataset: Dataset, rows: np.ndarray) -> str:
@@ -25,11 +24,11 @@ def _signal_to_noise(dataset: Dataset, rows: np.ndarray) -> str:
 def _tracer_rows(dataset: Dataset) -> Iterator[list[str]]:
     for name, tracer in dataset.tracers.items():
         noise = [b.poisson[0] for b in dataset.blocks if b.poisson and b.statistic.tracers.count(name) > 1]
-        if tracer.nz:
+        if tracer.kind.is_sample:
             density = f"{1 / noise[0]:.4g}" if noise else "not stated"
-            yield [name, "galaxies", f"{histogram_of(*tracer.nz).mean:.3f}", density]
+            yield [name, tracer.kind.name, f"{dataset.samples[name].mean:.3f}", density]
         else:
-            yield [name, "CMB lensing", "", ""]
+            yield [name, tracer.kind.name, "", ""]
 
 
 def _statistic_rows(dataset: Dataset) -> Iterator[list[str]]:

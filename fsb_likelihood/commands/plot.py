@@ -8,14 +8,14 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from ..chains import check_parameters, load_chain
 from ..dataset.read import from_sacc, load_sacc
-from ..errors import InputError
-from ..files import check_output
-from ..markdown import markdown_table
+from ..likelihood.chains import check_parameters, load_chain
 from ..plots.canvas import save_figure
 from ..plots.data import correlation_figure, data_figure
 from ..plots.posteriors import triangle_figure
+from ..runtime.errors import InputError
+from ..runtime.files import check_output
+from ..runtime.markdown import markdown_table
 
 log = logging.getLogger(__name__)
 

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ..chains import best_sample
 from ..dataset.read import load_sacc
 from ..dataset.write import is_hdf5_name, save_sacc
-from ..files import check_output
+from ..likelihood.chains import best_sample
+from ..runtime.files import check_output
 from .cobaya_model import CobayaModel
 
 log = logging.getLogger(__name__)

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pyccl as ccl
 
-from ..errors import InputError
-from ..theory.cosmology import NEUTRINO_EV, rejecting_failures
+from ..runtime.errors import InputError
+from ..theory.cosmology.parameters import NEUTRINO_EV, rejecting_failures
 
 DENSITIES = ("Omega_b", "Omega_cdm", "Omega_nu_massive")
 _K_MAX = 10.0  # 1/Mpc

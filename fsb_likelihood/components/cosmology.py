@@ -7,9 +7,9 @@ import pyccl as ccl
 from cobaya.theory import Theory
 
 from .. import __version__
-from ..errors import InputError
-from ..inputs.options import Options
-from ..theory.cosmology import AMPLITUDES, EXTENSIONS, REQUIRED_PARAMETERS, Uncomputable, make_cosmology
+from ..readers.options import Options
+from ..runtime.errors import InputError
+from ..theory.cosmology.parameters import AMPLITUDES, EXTENSIONS, REQUIRED_PARAMETERS, Uncomputable, make_cosmology
 from .boltzmann import DENSITIES, BoltzmannFeed
 from .guards import Rejections, logged_errors
 

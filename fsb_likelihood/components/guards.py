@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 from cobaya.log import LoggedError
 
-from ..errors import InputError
+from ..runtime.errors import InputError
 
 _REPORTED = 3  # rejections that are logged before only each tenfold count is
 

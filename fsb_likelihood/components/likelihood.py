@@ -8,12 +8,12 @@ from typing import Any
 from cobaya.likelihood import Likelihood
 
 from .. import __version__
-from ..arrays import FloatArray
-from ..errors import InputError
-from ..inputs.options import Options
 from ..likelihood.analysis import Analysis
 from ..likelihood.parameters import optional_parameters, required_parameters
-from ..theory.templates import Projector
+from ..readers.options import Options
+from ..runtime.arrays import FloatArray
+from ..runtime.errors import InputError
+from ..theory.projection.templates import Projector
 from .guards import logged_errors
 
 _LABELS = {"cl": r"\chi^2_{C_\ell}", "fsb": r"\chi^2_\mathrm{FSB}"}

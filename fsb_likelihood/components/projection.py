@@ -5,8 +5,8 @@ from typing import Any
 from cobaya.theory import Theory
 
 from .. import __version__
-from ..theory.cosmology import Uncomputable, rejecting_failures
-from ..theory.templates import Projector, Templates
+from ..theory.cosmology.parameters import Uncomputable, rejecting_failures
+from ..theory.projection.templates import Projector, Templates
 from .guards import Rejections, logged_errors
 
 

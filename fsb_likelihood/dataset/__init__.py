@@ -1,1 +1,1 @@
-"""The SACC layout: all that the estimator and the likelihood share."""
+"""What is stored: the SACC layout, where the measurement and the likelihood meet, and ensembles of mocks."""

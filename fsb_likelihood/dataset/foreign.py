@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import FloatArray, IntArray
-from ..errors import InputError
-from ..inputs.options import Options
-from ..pixel_window import pixel_window
+from ..core.pixel_window import pixel_window
+from ..readers.options import Options
+from ..runtime.arrays import FloatArray, IntArray
+from ..runtime.errors import InputError
 
 LAYOUT_KEYS = ("nside", "nfilters", "filter_edges", "band_width", "nbar", "noise_subtracted")
 _ARCMIN2_PER_STERADIAN = (180 * 60 / np.pi) ** 2

@@ -2,16 +2,20 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from ..arrays import BoolArray, FloatArray, IntArray
-from ..statistic import Statistic
+from ..core.fields import FieldKind
+from ..core.redshifts import Histogram, histogram_of
+from ..core.statistic import Statistic
+from ..runtime.arrays import BoolArray, FloatArray, IntArray
 
 
 @dataclass(frozen=True, eq=False)
 class Tracer:
-    nz: tuple[FloatArray, FloatArray] | None  # None for CMB lensing
+    kind: FieldKind
+    nz: tuple[FloatArray, FloatArray] | None = None  # z and dN/dz, of a sample
     beam: FloatArray | None = None  # from ell = 0, with any pixel window; None for one
 
 
@@ -46,6 +50,11 @@ class Dataset:
     rows: IntArray  # the place of each point in its SACC file
     n_mocks: int = 0  # behind the covariance; 0 if it is analytic
     noise_subtracted: bool = True  # from the auto-spectra
+
+    @cached_property
+    def samples(self) -> dict[str, Histogram]:
+        """The n(z) of each galaxy sample."""
+        return {name: histogram_of(*tracer.nz) for name, tracer in self.tracers.items() if tracer.nz}
 
     def spans(self) -> Iterator[tuple[Block, slice]]:
         """Each block with its place in the data vector."""

@@ -11,14 +11,15 @@ from typing import Any
 import numpy as np
 import sacc
 
-from ..arrays import FloatArray, IntArray
-from ..errors import InputError, import_extra
-from ..files import PathLike, existing_file
-from ..inputs.nz import read_nz
-from ..inputs.options import Options
-from ..inputs.tables import reading
-from ..inputs.text import file_format
-from ..statistic import TRANSFER_TEMPLATES, Statistic
+from ..core.fields import CMB_LENSING, GALAXIES, FieldKind
+from ..core.statistic import TRANSFER_TEMPLATES, Statistic
+from ..readers.nz import read_nz
+from ..readers.options import Options
+from ..readers.tables import reading
+from ..readers.text import file_format
+from ..runtime.arrays import FloatArray, IntArray
+from ..runtime.errors import InputError, import_extra
+from ..runtime.files import PathLike, existing_file
 from . import layout
 from .foreign import LAYOUT_KEYS, FileLayout, foreign_layout, read_nbar
 from .model import Block, Dataset, Tracer
@@ -65,23 +66,26 @@ def _own_layout(data: sacc.Sacc, options: Options) -> FileLayout:
     )
 
 
-def _kind(tracer: Any, types: set[str]) -> str | None:
+def _kind(tracer: Any, types: set[str]) -> FieldKind | None:
     """Whether a tracer is galaxies or CMB lensing: from its quantity, or else from its data types."""
     stated = tracer.quantity not in (None, "generic")
     if hasattr(tracer, "nz"):
         implied = not stated and types & {layout.GALAXY_TYPE, layout.LENSING_TYPE, layout.FSB_TYPE}
-        return "galaxies" if tracer.quantity == "galaxy_density" or implied else None
-    return "lensing" if tracer.quantity == "cmb_convergence" or (not stated and layout.LENSING_TYPE in types) else None
+        return GALAXIES if tracer.quantity == GALAXIES.sacc_quantity or implied else None
+    implied = not stated and types & {layout.LENSING_TYPE}
+    return CMB_LENSING if tracer.quantity == CMB_LENSING.sacc_quantity or implied else None
 
 
 def _tracer(name: str, tracer: Any, file_layout: FileLayout) -> Tracer:
     if hasattr(tracer, "nz"):
         nz = read_nz(Options({"nz": {"file": (tracer.z, tracer.nz), "rows": "points"}}, f"tracer {name}", None))
-        return Tracer(nz, file_layout.pixel_window if tracer.metadata.get(layout.PIXELATED_KEY, True) else None)
+        return Tracer(
+            GALAXIES, nz, file_layout.pixel_window if tracer.metadata.get(layout.PIXELATED_KEY, True) else None
+        )
     if not hasattr(tracer, "beam") or np.all(tracer.beam == 1):
-        return Tracer(None)
+        return Tracer(CMB_LENSING)
     ell = np.asarray(tracer.ell, dtype=float)
-    return Tracer(None, np.interp(np.arange(int(ell.max()) + 1), ell, np.asarray(tracer.beam, dtype=float)))
+    return Tracer(CMB_LENSING, beam=np.interp(np.arange(int(ell.max()) + 1), ell, np.asarray(tracer.beam, dtype=float)))
 
 
 def _modelled_points(data: sacc.Sacc, where: str) -> dict[Statistic, list[int]]:
@@ -97,7 +101,7 @@ def _modelled_points(data: sacc.Sacc, where: str) -> dict[Statistic, list[int]]:
     for row, point in enumerate(data.data):
         names, is_fsb = tuple(map(str, point.tracers)), point.data_type == layout.FSB_TYPE
         found = {kinds[name] for name in names}
-        if not (is_fsb or point.data_type in layout.SPECTRUM_TYPES) or None in found or "galaxies" not in found:
+        if not (is_fsb or point.data_type in layout.SPECTRUM_TYPES) or None in found or GALAXIES not in found:
             left_out[point.data_type] += 1
         elif not is_fsb:
             groups[Statistic(names)].append(row)

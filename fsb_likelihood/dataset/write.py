@@ -10,10 +10,11 @@ import numpy as np
 import sacc
 
 from .. import __version__
-from ..arrays import FloatArray, IntArray
-from ..errors import import_extra
-from ..files import atomic_path
-from ..statistic import TRANSFER_TEMPLATES
+from ..core.fields import CMB_LENSING
+from ..core.statistic import TRANSFER_TEMPLATES
+from ..runtime.arrays import FloatArray, IntArray
+from ..runtime.errors import import_extra
+from ..runtime.files import atomic_path
 from . import layout
 from .model import Block, Dataset
 
@@ -39,18 +40,19 @@ def to_sacc(
 ) -> sacc.Sacc:
     data, ell = sacc.Sacc(), np.arange(pixel_window.size)
     for name, tracer in dataset.tracers.items():
-        if tracer.nz is None:
-            beam = np.ones(ell.size) if tracer.beam is None else tracer.beam
-            data.add_tracer("Map", name, spin=0, ell=ell, beam=beam, quantity="cmb_convergence")
-        else:
+        if tracer.kind.is_sample:
+            assert tracer.nz is not None
             metadata = {layout.PIXELATED_KEY: int(tracer.beam is not None)}
-            data.add_tracer("NZ", name, *tracer.nz, quantity="galaxy_density", metadata=metadata)
+            data.add_tracer("NZ", name, *tracer.nz, quantity=tracer.kind.sacc_quantity, metadata=metadata)
+        else:
+            beam = np.ones(ell.size) if tracer.beam is None else tracer.beam
+            data.add_tracer("Map", name, spin=0, ell=ell, beam=beam, quantity=tracer.kind.sacc_quantity)
 
     windows = {id(block.windows): sacc.BandpowerWindow(ell, block.windows.T) for block in dataset.blocks}
     corrected = any(block.transfer is not None for block in dataset.blocks)
     for block, span in dataset.spans():
         names = block.statistic.tracers
-        lensing = any(dataset.tracers[name].nz is None for name in names)
+        lensing = any(dataset.tracers[name].kind == CMB_LENSING for name in names)
         kind = layout.FSB_TYPE if block.statistic.filters else layout.LENSING_TYPE if lensing else layout.GALAXY_TYPE
         for point, value in enumerate(dataset.values[span]):
             data.add_data_point(

@@ -1,1 +1,1 @@
-"""From maps to bandpowers, windows and covariance. Imports neither CCL nor Cobaya."""
+"""From maps to bandpowers and their windows. Imports neither CCL nor Cobaya."""

@@ -6,10 +6,10 @@ from functools import cache, lru_cache
 
 import numpy as np
 
-from ..arrays import FloatArray, IntArray
-from ..errors import InputError
-from ..statistic import Leg, Statistic
-from ..triangles import Quadrature
+from ..core.statistic import Leg, Statistic
+from ..core.triangles import Quadrature
+from ..runtime.arrays import FloatArray, IntArray
+from ..runtime.errors import InputError
 from .filters import tophat_filters
 from .masks import Masks
 from .plan import Plan

@@ -7,16 +7,15 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from ..arrays import ComplexArray, FloatArray, IntArray
-from ..resources import progress
-from ..statistic import Leg, Statistic
-from ..triangles import Quadrature
+from ..core.statistic import Leg, Statistic
+from ..core.triangles import Quadrature
+from ..runtime.arrays import BoolArray, ComplexArray, FloatArray, IntArray
+from ..runtime.resources import progress
 from .coupling import Coupling
-from .fields import Footprint
+from .footprint import Footprint
 from .masks import Masks
 from .namaster import NaMasterCoupling, NaMasterTransforms
 from .plan import Plan
-from .selection import select_points
 from .transforms import Transforms, cross_spectrum, filter_alm
 
 Alms = dict[Leg, ComplexArray]
@@ -38,16 +37,19 @@ class LegSpectra:
 
 
 class Estimator:
-    """Holds all that depends on the masks and bands alone, for use on any number of maps."""
+    """Holds all that depends on the masks and bands alone, for use on any number of maps.
 
-    def __init__(self, plan: Plan, footprints: Mapping[str, Footprint]) -> None:
+    `kept`, of shape (n_statistic, n_band), marks the bands that become data points.
+    """
+
+    def __init__(
+        self, plan: Plan, footprints: Mapping[str, Footprint], quadrature: Quadrature, kept: BoolArray
+    ) -> None:
         namaster = plan.backend == "namaster"
-        self.plan, self.footprints = plan, footprints
+        self.plan, self.footprints, self.quadrature, self.kept = plan, footprints, quadrature, kept
         self.transforms = (NaMasterTransforms if namaster else Transforms)(plan.nside, n_iter=plan.n_iter)
-        self.quadrature = Quadrature(plan.lmax)
         self.masks = Masks(footprints, self.transforms, self.quadrature)
         self.coupling = (NaMasterCoupling if namaster else Coupling)(plan, self.masks, self.quadrature)
-        self.kept = select_points(plan, self.quadrature)
         self.fields = [leg.tracers[0] for leg in plan.legs if not leg.filters]
         self.products = [leg for leg in plan.legs if leg.filters]
         self._mean_templates = cache(self._orthonormal_templates)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import FloatArray, IntArray
+from ..runtime.arrays import FloatArray, IntArray
 
 
 def tophat_filters(edges: IntArray, *, lmax: int) -> FloatArray:

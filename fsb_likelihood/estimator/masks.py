@@ -5,11 +5,11 @@ from functools import cache
 
 import numpy as np
 
-from ..arrays import ComplexArray, FloatArray
-from ..errors import InputError
-from ..statistic import Leg, Statistic
-from ..triangles import Quadrature
-from .fields import Footprint
+from ..core.statistic import Leg, Statistic
+from ..core.triangles import Quadrature
+from ..runtime.arrays import ComplexArray, FloatArray
+from ..runtime.errors import InputError
+from .footprint import Footprint
 from .transforms import Transforms, cross_spectrum
 
 

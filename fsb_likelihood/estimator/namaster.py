@@ -7,10 +7,10 @@ from typing import Any
 import healpy as hp
 import numpy as np
 
-from ..arrays import ComplexArray, FloatArray
-from ..errors import import_extra
-from ..statistic import Statistic
-from ..triangles import Quadrature
+from ..core.statistic import Statistic
+from ..core.triangles import Quadrature
+from ..runtime.arrays import ComplexArray, FloatArray
+from ..runtime.errors import import_extra
 from .coupling import Coupling, Spectra, symmetric_blocks
 from .masks import Masks
 from .plan import Plan

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import FloatArray, IntArray
-from ..statistic import Leg, Statistic, filter_range
+from ..core.statistic import Leg, Statistic, filter_range
+from ..runtime.arrays import FloatArray, IntArray
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import FloatArray
-from ..statistic import last_multipole, poisson_pairs
-from ..triangles import KERNELS, Quadrature, placed_terms
+from ..core.statistic import last_multipole, poisson_pairs
+from ..core.triangles import KERNELS, Quadrature, placed_terms
+from ..runtime.arrays import FloatArray
 
 # Places in the table of functions: S/x, S, S x, then 1, x, x^2, then the spectrum of the Poisson term.
 _LINEAR, _VERTEX, _POISSON, _COUNT = 1, 3, 6, 7

@@ -6,8 +6,8 @@ import ducc0
 import healpy as hp
 import numpy as np
 
-from ..arrays import ComplexArray, FloatArray, IntArray
-from ..resources import thread_count
+from ..runtime.arrays import ComplexArray, FloatArray, IntArray
+from ..runtime.resources import thread_count
 
 
 @cache

@@ -4,12 +4,12 @@ from collections.abc import Collection
 
 import numpy as np
 
-from ..arrays import FloatArray
+from ..core.gaussian import CORRECTIONS, Gaussian
 from ..dataset.read import from_sacc, load_sacc
-from ..errors import InputError
-from ..gaussian import CORRECTIONS, Gaussian
-from ..inputs.options import Options
-from ..theory.templates import Projector
+from ..readers.options import Options
+from ..runtime.arrays import FloatArray
+from ..runtime.errors import InputError
+from ..theory.projection.templates import Projector
 from .cuts import KINDS, kept_points, report_selection
 from .parameters import read_model
 
@@ -22,7 +22,7 @@ class Analysis:
         whole = from_sacc(load_sacc(self.path), self.path, options.get("layout", None))
         keep = kept_points(whole, options)
         report_selection(whole, keep)
-        self._samples = [name for name, tracer in whole.tracers.items() if tracer.nz]
+        self._samples = list(whole.samples)
         self.dataset = whole.select(keep)
         self.gaussian = self._gaussian(np.full(self.dataset.values.size, True))
         points = {kind: self.dataset.is_kind(kind) for kind in KINDS}

@@ -6,22 +6,18 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..arrays import BoolArray
+from ..core.redshifts import Histogram
+from ..core.statistic import Statistic, filter_range
 from ..dataset.model import Block, Dataset
-from ..errors import InputError, suggestion
-from ..inputs.options import Options
-from ..redshifts import Histogram, histogram_of
-from ..statistic import Statistic, filter_range
-from ..theory.fiducial import lowest_safe_multipole, multipole_of
+from ..readers.options import Options
+from ..runtime.arrays import BoolArray
+from ..runtime.errors import InputError, suggestion
+from ..theory.projection.fiducial import lowest_safe_multipole, multipole_of
 
 log = logging.getLogger(__name__)
 
 KINDS = ("cl", "fsb")
 _CUT_KEYS = ("tracers", "statistic", "use", "ell_min", "ell_max", "kmax")
-
-
-def _samples(dataset: Dataset) -> dict[str, Histogram]:
-    return {name: histogram_of(*tracer.nz) for name, tracer in dataset.tracers.items() if tracer.nz}
 
 
 def _applies(cut: Options, statistic: Statistic) -> bool:
@@ -63,7 +59,7 @@ def kept_points(dataset: Dataset, options: Options) -> BoolArray:
     for kind in use:
         if kind not in KINDS:
             raise options.error("use", f"cannot hold {kind!r}. {suggestion(kind, KINDS)}")
-    cuts, samples, parts = _read_cuts(dataset, options), _samples(dataset), []
+    cuts, samples, parts = _read_cuts(dataset, options), dataset.samples, []
     for block in dataset.blocks:
         kind = block.statistic.kind
         limits = {key: options.number(key, None, minimum=0) for key in ("ell_min", "ell_max")}
@@ -91,7 +87,7 @@ def report_selection(dataset: Dataset, keep: BoolArray) -> None:
     log.info("Kept %d of %d points in all.", keep.sum(), keep.size)
 
     kept = dataset.select(keep)
-    for name, sample in _samples(kept).items():
+    for name, sample in kept.samples.items():
         blocks = [block for block in kept.blocks if block.statistic.tracers.count(name) > 1]
         centres = [block.ell.min() for block in blocks] + [
             np.mean(filter_range(kept.filters[number])) for b in blocks for number in b.statistic.filters

@@ -5,9 +5,9 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from scipy.optimize import least_squares
 
-from ..arrays import FloatArray
-from ..errors import InputError
-from ..gaussian import Gaussian
+from ..core.gaussian import Gaussian
+from ..runtime.arrays import FloatArray
+from ..runtime.errors import InputError
 
 Prediction = Callable[[Mapping[str, float]], FloatArray]
 

@@ -3,22 +3,19 @@
 from collections.abc import Collection
 
 from ..dataset.model import Dataset
-from ..errors import InputError, suggestion
-from ..inputs.nz import read_function_of_z
-from ..inputs.options import Options
-from ..theory.bias import COEVOLUTION, HIGHER_ORDERS, Model, TracerModel
-from ..theory.bispectrum import MODELS
-from ..theory.spectra import POWER_SPECTRA
-from ..theory.templates import NZ_PARAMETERS
+from ..readers.nz import read_function_of_z
+from ..readers.options import Options
+from ..runtime.errors import InputError, suggestion
+from ..theory.projection.bias import COEVOLUTION, Model, TracerModel
+from ..theory.projection.bispectrum import MODELS
+from ..theory.projection.spectra import POWER_SPECTRA
 
 NOISE_PARAMETERS = ("noise_cl", "noise_pair", "noise_triple")
-_GALAXY_PARAMETERS = (*HIGHER_ORDERS, "s", *NZ_PARAMETERS, *NOISE_PARAMETERS)
-_LENSING_PARAMETERS = ("bk2",)
 _EVOLUTIONS = ("constant", "inverse_growth")
 
 
 def required_parameters(dataset: Dataset) -> list[str]:
-    return [f"{name}_b1" for name, tracer in dataset.tracers.items() if tracer.nz]
+    return [f"{name}_{each}" for name, tracer in dataset.tracers.items() for each in tracer.kind.required_parameters]
 
 
 def optional_parameters(dataset: Dataset) -> dict[str, tuple[str, str]]:
@@ -26,7 +23,7 @@ def optional_parameters(dataset: Dataset) -> dict[str, tuple[str, str]]:
     return {
         f"{name}_{each}": (name, each)
         for name, tracer in dataset.tracers.items()
-        for each in (_GALAXY_PARAMETERS if tracer.nz else _LENSING_PARAMETERS)
+        for each in tracer.kind.optional_parameters
     }
 
 

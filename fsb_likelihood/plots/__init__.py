@@ -1,1 +1,1 @@
-"""Pictures of data, chains and validation results."""
+"""Pictures of data and chains."""

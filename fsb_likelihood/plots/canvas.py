@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..arrays import FloatArray
 from ..dataset.model import Dataset
-from ..errors import InputError
-from ..files import atomic_path
+from ..runtime.arrays import FloatArray
+from ..runtime.errors import InputError
+from ..runtime.files import atomic_path
 
 
 def panels(count: int, *, width: float = 4.0, height: float = 2.8) -> tuple[Figure, list[Axes]]:

@@ -5,11 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..arrays import FloatArray
+from ..core.gaussian import correlation_of
+from ..core.statistic import filter_range
 from ..dataset.model import Dataset
-from ..errors import InputError
-from ..gaussian import correlation_of
-from ..statistic import filter_range
+from ..runtime.arrays import FloatArray
+from ..runtime.errors import InputError
 from .canvas import draw_matrix, grid_figure, panels
 
 

@@ -1,1 +1,1 @@
-"""Mock skies, ensembles of their measurements, and the tests made with them."""
+"""Mock skies, and ensembles of their measurements."""

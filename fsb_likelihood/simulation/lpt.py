@@ -4,8 +4,8 @@ import logging
 
 import numpy as np
 
-from ..arrays import ComplexArray, FloatArray
 from ..estimator.transforms import Transforms, alm_lmax, filter_alm
+from ..runtime.arrays import ComplexArray, FloatArray
 
 log = logging.getLogger(__name__)
 

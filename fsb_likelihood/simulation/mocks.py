@@ -5,16 +5,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import FloatArray
-from ..errors import InputError
-from ..estimator.fields import Footprint, overdensity_of_counts
-from ..estimator.smooth import SmoothModel
+from ..core.pixel_window import pixel_window
+from ..core.redshifts import histogram_of
+from ..covariance.smooth import SmoothModel
+from ..estimator.footprint import Footprint, overdensity_of_counts
 from ..estimator.transforms import Transforms, filter_alm, matrix_root, mix_alm, white_alm
-from ..inputs.config import Config
-from ..pixel_window import pixel_window
-from ..redshifts import histogram_of
-from ..survey import Survey
-from ..theory.cosmology import Uncomputable
+from ..measurement.config import Config
+from ..measurement.survey import Survey
+from ..runtime.arrays import FloatArray
+from ..runtime.errors import InputError
+from ..theory.cosmology.parameters import Uncomputable
 from .lpt import lpt_map
 from .settings import MockSettings
 from .tree import TreeFields, vertex_kernel
@@ -33,9 +33,10 @@ class Mock:
 
 
 def _truth(config: Config, settings: MockSettings) -> Truth:
-    samples = {name: tracer.nz and histogram_of(*tracer.nz) for name, tracer in config.tracers.items()}
+    kinds = {name: tracer.kind for name, tracer in config.tracers.items()}
+    samples = {name: histogram_of(*tracer.nz) for name, tracer in config.tracers.items() if tracer.nz}
     try:
-        return Truth(samples, settings.params, settings.transfer_function, config.plan.lmax)
+        return Truth(kinds, samples, settings.params, settings.transfer_function, config.plan.lmax)
     except Uncomputable as error:
         raise InputError(f"the cosmology of the mocks cannot be computed: {error}") from error
 
@@ -58,7 +59,7 @@ def match_data(config: Config, settings: MockSettings) -> tuple[MockSettings, di
         spectra = np.einsum("laa->al", _truth(config, replace(settings, params=params | unit)).spectra)
         modes = ell * (ell > 20) * (ell < config.plan.active_edges[-1])
         for name, spectrum in zip(config.tracers, spectra * _beams(config) ** 2, strict=True):
-            if name in missing and config.tracers[name].nz is None:
+            if name in missing and not config.tracers[name].kind.is_sample:
                 noise[name] = np.maximum(model.signal(name, name) - spectrum, 0.0)
             elif name in missing:
                 params[f"{name}_b1"] = round(float(np.sqrt(modes @ model.signal(name, name) / (modes @ spectrum))), 2)

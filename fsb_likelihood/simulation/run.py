@@ -10,19 +10,19 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ..arrays import FloatArray
-from ..ensemble import Ensemble, Realisation
+from ..core.statistic import Leg
+from ..dataset.ensemble import Ensemble, Realisation
 from ..estimator.estimator import Alms
-from ..estimator.linear_term import LinearTerm
 from ..estimator.transforms import cross_spectrum
-from ..files import fingerprint
-from ..inputs.config import Config, ConfigLike, load_options, read_config
-from ..inputs.options import Options
-from ..resources import memory_bytes, progress, thread_count
-from ..statistic import Leg
-from ..survey import Survey
+from ..measurement.config import Config, ConfigLike, load_options, read_config
+from ..measurement.linear_term import LinearTerm
+from ..measurement.survey import Survey
+from ..readers.options import Options
+from ..runtime.arrays import FloatArray
+from ..runtime.files import fingerprint
+from ..runtime.parallel import Ranks, mapped
+from ..runtime.resources import memory_bytes, progress, thread_count
 from .mocks import MockMaker, match_data
-from .parallel import Ranks, mapped
 from .settings import DEFAULT_COUNT, MockSettings, as_simulated, read_settings, simulation_options
 
 log = logging.getLogger(__name__)

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
-from ..inputs.config import Config
-from ..inputs.options import Options
-from ..theory.cosmology import FIDUCIAL
+from ..measurement.config import Config
+from ..readers.options import Options
+from ..runtime.errors import InputError
+from ..theory.cosmology.parameters import FIDUCIAL
 from .truth import COSMOLOGY
 
 log = logging.getLogger(__name__)
@@ -39,7 +39,7 @@ def read_settings(config: Config, options: Options) -> MockSettings:
     """A sample's b1, and a convergence map's noise, are absent from `params` if the data are to set them."""
     kind = options.choice("kind", KINDS, "tree")
     biases = ("b1", "b2", "bs") if kind == "tree" else ("b1",)
-    own = [f"{name}_{p}" for name, t in config.tracers.items() for p in (biases if t.nz else ("noise",))]
+    own = [f"{name}_{p}" for name, t in config.tracers.items() for p in (biases if t.kind.is_sample else ("noise",))]
     section = options.section("params", [*COSMOLOGY, *own], {})
     params = {name: section.number(name) for name in section.values}
     transfer_function = options.choice("transfer_function", ["eisenstein_hu", "boltzmann_camb"], "eisenstein_hu")
@@ -49,11 +49,11 @@ def read_settings(config: Config, options: Options) -> MockSettings:
 
     poisson = options.flag("poisson", True)
     for name, tracer in config.tracers.items():
-        if poisson and tracer.nz and tracer.footprint.noise is None:
+        if poisson and tracer.kind.is_sample and tracer.footprint.noise is None:
             raise InputError(f"{options.where}: Poisson sampling needs the nbar of {name}, or poisson: false")
-        needed = f"{name}_b1" if tracer.nz else f"{name}_noise"
+        needed = f"{name}_b1" if tracer.kind.is_sample else f"{name}_noise"
         if needed in params or tracer.weighted_map is None:
-            section.positive(needed) if tracer.nz else section.number(needed, minimum=0)
+            section.positive(needed) if tracer.kind.is_sample else section.number(needed, minimum=0)
     return MockSettings(kind, options.integer("seed", 0), poisson, transfer_function, defaults | params)
 
 

@@ -11,11 +11,11 @@ import healpy as hp
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from ..arrays import ComplexArray, FloatArray
-from ..errors import InputError
+from ..core.triangles import KERNELS, Kernel, combine_kernels
 from ..estimator.transforms import cross_spectrum, matrix_root, mix_alm, white_alm
-from ..resources import thread_count
-from ..triangles import KERNELS, Kernel, combine_kernels
+from ..runtime.arrays import ComplexArray, FloatArray
+from ..runtime.errors import InputError
+from ..runtime.resources import thread_count
 from .truth import Truth
 
 _SEED = 17796

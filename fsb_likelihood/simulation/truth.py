@@ -4,10 +4,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..arrays import FloatArray
-from ..redshifts import Histogram
-from ..theory.cosmology import AMPLITUDES, EXTENSIONS, REQUIRED_PARAMETERS, make_cosmology
-from ..theory.radial import Sightline, fine_points
+from ..core.fields import CMB_LENSING, FieldKind
+from ..core.redshifts import Histogram
+from ..runtime.arrays import FloatArray
+from ..theory.cosmology.parameters import AMPLITUDES, EXTENSIONS, REQUIRED_PARAMETERS, make_cosmology
+from ..theory.projection.radial import Sightline, fine_points
 
 COSMOLOGY = (*REQUIRED_PARAMETERS, *AMPLITUDES, *EXTENSIONS)
 _LENSING_DEPTH = 10.0  # the redshift beyond which matter adds little to a convergence map
@@ -15,13 +16,18 @@ _RANK_TOLERANCE = 2e-4
 
 
 class Truth:
-    """`samples` has None for CMB lensing. Spectra have the shape (n_ell, n_field, n_field)."""
+    """`samples` holds the n(z) of the galaxies among `kinds`. Spectra have the shape (n_ell, n_field, n_field)."""
 
     def __init__(
-        self, samples: Mapping[str, Histogram | None], params: Mapping[str, float], transfer_function: str, lmax: int
+        self,
+        kinds: Mapping[str, FieldKind],
+        samples: Mapping[str, Histogram],
+        params: Mapping[str, float],
+        transfer_function: str,
+        lmax: int,
     ) -> None:
-        edges = np.concatenate([sample.edges for sample in samples.values() if sample])
-        lensing = np.array([sample is None for sample in samples.values()])
+        edges = np.concatenate([sample.edges for sample in samples.values()])
+        lensing = np.array([kind == CMB_LENSING for kind in kinds.values()])
         reach = (0.0, max(_LENSING_DEPTH, edges.max())) if lensing.any() else (edges.min(), edges.max())
         z, widths = fine_points(np.union1d(edges, np.expm1(np.linspace(np.log1p(reach[0]), np.log1p(reach[1]), 100))))
         cosmo = make_cosmology(
@@ -32,9 +38,12 @@ class Truth:
         )
         sightline, ell = Sightline(cosmo, z), np.arange(lmax + 1.0)
         self._unbiased = np.array(
-            [s(z) * sightline.hubble if s else sightline.cmb_lensing_kernel() for s in samples.values()]
+            [
+                samples[name](z) * sightline.hubble if name in samples else sightline.cmb_lensing_kernel()
+                for name in kinds
+            ]
         )
-        self.b1 = np.array([params[f"{name}_b1"] if sample else 1.0 for name, sample in samples.items()])
+        self.b1 = np.array([params[f"{name}_b1"] if name in samples else 1.0 for name in kinds])
         self._kernels = self.b1[:, None] * self._unbiased
         self._measure = widths / sightline.hubble / sightline.chi**4
         self._linear = sightline.power(cosmo.get_linear_power(), ell)

@@ -1,0 +1,191 @@
+"""The `fsb` command. Each subcommand imports what it needs, so that the others, and --help, start at once."""
+
+import argparse
+import logging
+import math
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from .. import __version__
+from ..runtime.errors import InputError
+
+Arguments = argparse.Namespace
+
+
+def _demo(arguments: Arguments) -> None:
+    from .demo import demo
+
+    print(demo(arguments.output, arguments.force))
+
+
+def _measure(arguments: Arguments) -> None:
+    from ..measurement.config import load_options
+    from ..measurement.measure import measure
+
+    load_options(arguments.config).path("output")
+    measure(arguments.config, overwrite=arguments.force)
+
+
+def _predict(arguments: Arguments) -> None:
+    from .predict import predict
+
+    predict(arguments.config, arguments.output, dict(arguments.set), arguments.chain, arguments.force)
+
+
+def _forecast(arguments: Arguments) -> None:
+    from .forecast import forecast
+
+    print(forecast(arguments.config, arguments.output, arguments.covmat, dict(arguments.set), arguments.force))
+
+
+def _plot(arguments: Arguments) -> None:
+    from .plot import plot
+
+    inputs = (arguments.data, arguments.theory, arguments.chains, arguments.params)
+    plot(*inputs, arguments.output, suffix=arguments.format, layout=arguments.layout, overwrite=arguments.force)
+
+
+def _info(arguments: Arguments) -> None:
+    from .info import describe
+
+    print(describe(arguments.data, arguments.layout))
+
+
+def _ensemble_options(arguments: Arguments) -> dict[str, Any]:
+    return {name: getattr(arguments, name) for name in ("count", "kind", "processes")} | {"overwrite": arguments.force}
+
+
+def _simulate(arguments: Arguments) -> None:
+    from ..simulation.run import simulate
+
+    print(f"The mocks are in {simulate(arguments.config, **_ensemble_options(arguments))}.")
+
+
+def _validate(arguments: Arguments) -> int:
+    from ..runtime.parallel import Ranks
+    from ..validation.report import validate
+
+    report = validate(arguments.config, **_ensemble_options(arguments))
+    if Ranks().rank == 0:
+        print(f"{report}\n\n{'Passed' if report.passed else 'FAILED'}: see {report.path}")
+    return 0 if report.passed else 3
+
+
+def _path(text: str) -> Path:
+    return Path(text).expanduser()
+
+
+def _assignment(text: str) -> tuple[str, float]:
+    name, _, value = text.partition("=")
+    try:
+        if math.isfinite(float(value)):
+            return name.strip(), float(value)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not of the form name=number")
+
+
+def _mapping(text: str) -> Any:
+    from ..readers.text import parse_yaml
+
+    try:
+        return parse_yaml(text, repr(text))
+    except InputError as error:
+        raise argparse.ArgumentTypeError(str(error)) from error
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="fsb",
+        description="Measure, model and test the filtered-squared bispectrum. Sample with cobaya-run.",
+        epilog="example: fsb demo",
+    )
+    parser.add_argument("--version", action="version", version=f"fsb_likelihood {__version__}")
+    subparsers = parser.add_subparsers(required=True, metavar="command")
+
+    def command(run: Callable[[Arguments], int | None], purpose: str, example: str) -> Callable[..., Any]:
+        name = run.__name__.lstrip("_")
+        sub = subparsers.add_parser(name, help=purpose, description=purpose, epilog=f"example: fsb {name} {example}")
+        sub.set_defaults(run=run)
+        sub.add_argument("-q", "--quiet", action="store_true", help="log only warnings")
+        if run is not _info:
+            sub.add_argument("-f", "--force", action="store_true", help="replace existing output")
+        return sub.add_argument
+
+    def output(add: Callable[..., Any], default: str, meaning: str) -> None:
+        add("-o", "--output", type=_path, default=Path(default), help=f"{meaning} (default: {default})")
+
+    add = command(_demo, "make a mock, measure it, run a chain and draw the results", "--output my_demo")
+    output(add, "fsb_demo", "folder")
+
+    add = command(_measure, "measure C_ell, the FSB and their covariance into a SACC file", "cmass.yaml")
+    add("config", type=_path, help="measurement yaml")
+
+    info = command(_info, "say what a SACC file holds, with its signal-to-noise", "cmass.sacc.fits")
+    info("data", type=_path, help="SACC file")
+
+    predict = command(_predict, "write the theory as a SACC file", "run.yaml --set sigma8=0.8 -o theory.fits")
+    output(predict, "theory.sacc.fits", "SACC file")
+    predict("--chain", metavar="ROOT", help="take the sampled parameters from this chain's best sample")
+    forecast = command(_forecast, "give Fisher errors with and without the FSB", "run.yaml -o ellipses.png")
+    output(forecast, "forecast.png", "picture")
+    forecast("--covmat", type=_path, help="also write a proposal covariance for Cobaya's mcmc")
+    for add in (predict, forecast):
+        add("config", type=_path, help="input file for cobaya-run")
+        meaning = "parameter values; other sampled parameters stand at their `ref`, or the middle of their prior"
+        add("--set", type=_assignment, nargs="+", action="extend", default=[], metavar="NAME=VALUE", help=meaning)
+
+    plot = command(
+        _plot,
+        "draw data, models, residuals and chains",
+        "cmass.sacc.fits --theory theory.fits --chains chains/a chains/b",
+    )
+    plot("data", type=_path, nargs="?", help="SACC file")
+    plot("--theory", type=_path, nargs="+", default=[], help="files from fsb predict")
+    plot("--chains", nargs="+", default=[], metavar="ROOT", help="the `output` of each run to compare")
+    plot("--params", nargs="+", default=[], help="for the triangle (default: the sampled ones)")
+    plot("--format", choices=["png", "pdf", "svg"], default="png")
+    output(plot, "plots", "folder")
+    for add in (info, plot):
+        add("--layout", type=_mapping, help="the likelihood's option, for another pipeline's file: '{nside: 512}'")
+
+    for add in (
+        command(_simulate, "make and measure mocks of a survey", "cmass.yaml --count 500"),
+        command(_validate, "test bias, errors and fits on mocks; exits with 3 if a test fails", "cmass.yaml"),
+    ):
+        add("config", type=_path, help="measurement yaml; its `simulation` block describes the mocks")
+        add("-n", "--count", type=int, help="number of mocks")
+        add("--kind", help="tree, lpt, lpt_determinant or gaussian")
+        add("-j", "--processes", type=int, help="local processes (default: one for each core or MPI rank)")
+    return parser
+
+
+class _Formatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return ("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage()
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = build_parser().parse_args(argv)
+    log, handler = logging.getLogger("fsb_likelihood"), logging.StreamHandler()
+    handler.setFormatter(_Formatter())
+    log.addHandler(handler)
+    log.setLevel(logging.WARNING if arguments.quiet else logging.INFO)
+    log.propagate = False
+    try:
+        return arguments.run(arguments) or 0
+    except (InputError, OSError, MemoryError) as error:
+        print(f"fsb: error: {str(error) or 'out of memory'}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    except Exception as error:
+        if not any(kind.__name__ == "LoggedError" for kind in type(error).__mro__):
+            raise
+        return 1  # Cobaya has printed the cause
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(logging.NOTSET)
+        log.propagate = True

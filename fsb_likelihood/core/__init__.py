@@ -1,0 +1,1 @@
+"""The concepts and mathematics that the measurement and the theory share."""

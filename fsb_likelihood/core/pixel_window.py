@@ -1,0 +1,50 @@
+"""The HEALPix pixel window, computed from the shape of the pixels so that no table is downloaded."""
+
+from functools import cache
+
+import numpy as np
+from numpy.polynomial import Chebyshev
+
+from ..runtime.arrays import FloatArray
+
+_LAST_SCALED_MULTIPOLE = 4.5  # (ell + 1/2) / nside
+
+
+def _pixel_sides() -> tuple[FloatArray, FloatArray]:
+    """The two sides (times nside) of the parallelogram at sample places, and each place's share of the sky."""
+    nodes, weights = np.polynomial.legendre.leggauss(8)
+    unit, share = (nodes + 1) / 2, weights / 2
+
+    sin_theta = np.sqrt(1 - (2 * unit / 3) ** 2)
+    east, north = np.pi / 4 * sin_theta, 2 / (3 * sin_theta)
+    belt = np.array([[east, north], [east, -north]])
+
+    # In the caps cos(theta) = 1 - sigma^2 / 3, and t runs across a face.
+    sigma, t = (grid.ravel() for grid in np.meshgrid(unit, unit))
+    sin_theta = np.sqrt(1 - (1 - sigma**2 / 3) ** 2)
+    east, north = np.pi / 2 * sin_theta / sigma, 2 * sigma / (3 * sin_theta)
+    caps = np.array([[east * (1 - t), north], [-east * t, north]])
+
+    shares = np.append(2 / 3 * share, 2 / 3 * sigma * np.outer(share, share).ravel())
+    return np.concatenate([belt, caps], axis=-1), shares
+
+
+@cache
+def _squared_window() -> Chebyshev:
+    sides, shares = _pixel_sides()
+    angle = np.pi * (np.arange(16) + 0.5) / 16
+    along = np.einsum("sap,ad->sdp", sides, [np.cos(angle), np.sin(angle)])
+
+    def mean_power(x: FloatArray) -> FloatArray:
+        form_factor = np.sinc(x[:, None, None, None] * along / (2 * np.pi)).prod(axis=1)
+        return (form_factor**2).mean(axis=1) @ shares
+
+    return Chebyshev.interpolate(mean_power, 16, domain=[0, _LAST_SCALED_MULTIPOLE])
+
+
+def pixel_window(nside: int, lmax: int) -> FloatArray:
+    """The window for ell = 0 to `lmax`; zero above 4.5 nside."""
+    ell = np.arange(lmax + 1)
+    scaled = np.sqrt(ell * (ell + 1.0)) / nside
+    inside = scaled <= _LAST_SCALED_MULTIPOLE
+    return np.sqrt(_squared_window()(scaled * inside)) * inside

@@ -1,0 +1,68 @@
+"""What a table of n(z) means between its rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import Akima1DInterpolator
+
+from ..runtime.arrays import FloatArray
+
+_REFINEMENT = 4
+_RESOLVED = 5e-3  # largest change in the integral of n^2 for which a table counts as smooth
+_SHARP_EDGE = 0.1  # of the peak, reached in one row from zero
+_NEGLIGIBLE_TAIL = 1e-8
+
+
+@dataclass(frozen=True)
+class Histogram:
+    """A normalised n(z) that is constant in each cell."""
+
+    edges: FloatArray  # (n_cell + 1,)
+    density: FloatArray  # (n_cell,)
+
+    @property
+    def mean(self) -> float:
+        return float(self.density @ np.diff(self.edges**2)) / 2
+
+    @property
+    def inverse_width(self) -> float:
+        """The integral of n^2: one over the width of the equivalent top hat."""
+        return float(self.density**2 @ np.diff(self.edges))
+
+    def __call__(self, z: FloatArray) -> FloatArray:
+        return np.pad(self.density, 1)[np.searchsorted(self.edges, z)]
+
+    def moved(self, shift: float, stretch: float) -> "Histogram":
+        """Stretched about its mean, then shifted; what falls below z = 0 is cut off."""
+        edges = self.mean + shift + stretch * (self.edges - self.mean)
+        return _normalised(np.maximum(edges, 0.0), self.density)
+
+
+def _normalised(edges: FloatArray, density: FloatArray) -> Histogram:
+    cumulative = np.cumsum(density * np.diff(edges))
+    first, last = np.searchsorted(cumulative / cumulative[-1], [_NEGLIGIBLE_TAIL, 1 - _NEGLIGIBLE_TAIL])
+    return Histogram(edges[first : last + 2], density[first : last + 1] / cumulative[-1])
+
+
+def _nearest_row(z: FloatArray, nz: FloatArray) -> Histogram:
+    return _normalised(np.concatenate([z[:1], (z[1:] + z[:-1]) / 2, z[-1:]]), nz)
+
+
+def histogram_of(z: FloatArray, nz: FloatArray) -> Histogram:
+    """Each row holds up to half way to its neighbours, which keeps the weight of steps and spikes.
+
+    A table that resolves a smooth curve, with no sharp edge, is first refined by the spline that CCL uses.
+    """
+    plain = _nearest_row(z, nz)
+    beside_zero = np.abs(np.diff(nz))[nz[1:] * nz[:-1] == 0]
+    if z.size < 5 or np.any(beside_zero > _SHARP_EDGE * nz.max()):
+        return plain
+    fine = np.interp(np.arange(_REFINEMENT * (z.size - 1) + 1) / _REFINEMENT, np.arange(z.size), z)
+    smooth = _nearest_row(fine, np.maximum(Akima1DInterpolator(z, nz)(fine), 0.0))
+    return smooth if abs(smooth.inverse_width / plain.inverse_width - 1) < _RESOLVED else plain
+
+
+def table_of(edges: FloatArray, density: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Rows just inside each bin's edges: they mean this histogram however they are interpolated."""
+    inset = 1e-6 * np.diff(edges)
+    return np.column_stack([edges[:-1] + inset, edges[1:] - inset]).ravel(), np.repeat(density, 2)

@@ -1,0 +1,74 @@
+"""Which bands of each statistic become data points. The choice never depends on the maps."""
+
+import logging
+from collections import defaultdict
+
+import numpy as np
+from scipy.linalg import eigh
+
+from ..core.statistic import Statistic, filter_range
+from ..core.triangles import Quadrature
+from ..estimator.coupling import binning_matrix, symmetric_blocks
+from ..estimator.plan import Plan
+from ..runtime.arrays import BoolArray, FloatArray
+from ..runtime.errors import InputError
+from .wick import Wick
+
+log = logging.getLogger(__name__)
+
+_FEW_TRIANGLES = 5e-3  # of the most that any multipole has with the same filters
+_REDUNDANT = 0.2  # variance of a combination of points, relative to that of independent ones
+
+
+def _reached(plan: Plan, statistic: Statistic, quadrature: Quadrature) -> BoolArray:
+    filters, edges = plan.filters[list(statistic.filters)], plan.active_edges
+    (start1, stop1), (start2, stop2) = map(filter_range, filters)
+    centres = (edges[:-1] + edges[1:] - 1) / 2
+    closes = (centres > max(start1 - stop2, start2 - stop1)) & (centres < stop1 + stop2 - 1)
+    triangles = quadrature.spectrum(quadrature.correlation(filters**2).prod(axis=0))
+    return closes & (binning_matrix(edges, plan.lmax) @ triangles > _FEW_TRIANGLES * triangles.max())
+
+
+def _independent(plan: Plan, statistics: list[Statistic], kept: BoolArray, quadrature: Quadrature) -> BoolArray:
+    """Drop points until none is nearly a combination of the others, for white Gaussian fields."""
+    wick = Wick(quadrature, plan.filters, plan.active_edges, lambda a, b: np.full(plan.lmax + 1, float(a == b)))
+    knox = binning_matrix(plan.active_edges, plan.lmax) ** 2 / (2 * np.arange(plan.lmax + 1) + 1)
+
+    def diagonal_block(i: int, j: int) -> FloatArray:
+        (first, one), (second, two) = statistics[i].legs, statistics[j].legs
+        return np.diag(knox @ quadrature.spectrum(wick.product_correlation(first, second))) * (one == two)
+
+    diagonal = symmetric_blocks(len(statistics), diagonal_block)
+    total = diagonal + symmetric_blocks(len(statistics), lambda i, j: wick.n222(statistics[i], statistics[j]))
+    points = np.flatnonzero(kept)
+    while points.size:
+        sigma = np.sqrt(np.diag(diagonal)[points])
+        value, vector = eigh(total[np.ix_(points, points)] / np.outer(sigma, sigma), subset_by_index=[0, 0])
+        if value[0] > _REDUNDANT:
+            break
+        points = np.delete(points, np.argmax(np.abs(vector).round(6)))
+    return np.isin(np.arange(kept.size), points).reshape(kept.shape)
+
+
+def select_points(plan: Plan, quadrature: Quadrature) -> BoolArray:
+    """True for each data point, with shape (len(plan.statistics), n_active_band)."""
+    edges = plan.active_edges
+    written = (edges[:-1] >= plan.band_edges[0]) & (edges[1:] <= min(plan.band_edges[-1], plan.ell_max + 1))
+    kept = np.tile(written, (len(plan.statistics), 1))
+    families = defaultdict(list)
+    for row, statistic in enumerate(plan.statistics):
+        if statistic.filters:
+            kept[row] &= _reached(plan, statistic, quadrature)
+            families[tuple(sorted(statistic.tracers))].append(row)
+
+    reached = kept.sum()
+    for rows in families.values():
+        statistics = [plan.statistics[row] for row in rows]
+        coverage = sum(plan.filters[list(each.filters)].any(axis=0).astype(int) for each in statistics)
+        if np.max(coverage) > 1:  # only statistics that share multipoles can count a triangle twice
+            kept[rows] = _independent(plan, statistics, kept[rows], quadrature)
+    if kept.sum() < reached:
+        log.info("Left out %d FSB points whose triangles other points already measure.", reached - kept.sum())
+    if not kept.any():
+        raise InputError("no band is reached by a triangle of these filters")
+    return kept

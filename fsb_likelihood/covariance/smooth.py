@@ -1,0 +1,181 @@
+"""Inputs for the covariance from a few smooth shapes fitted to the map.
+
+The measured spectra themselves scatter together with the data vector, which biases a fit that uses them.
+"""
+
+from functools import cache
+from itertools import combinations, combinations_with_replacement
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from ..core.statistic import Leg, Statistic
+from ..estimator.estimator import Estimator, LegSpectra
+from ..estimator.separable import Separable, separable_fsb, shape_coefficients, shape_functions
+from ..runtime.arrays import FloatArray
+from ..runtime.errors import InputError
+from .splines import fit_correlation, fit_power, spline_basis
+from .wick import Wick
+
+_LEAST_SIGNAL = 0.02  # share of the total power; it keeps the shapes defined where noise dominates
+_NO_TRIANGLES = 2e-3  # share of a product's peak power below which its spectrum is mostly mask leakage
+_LEAST_EIGENVALUE = 1e-3
+_SIGNAL_SHAPES = ("tree", "quadratic")
+_POISSON_SHAPES = ("poisson_cl", "poisson_const")
+
+
+def _covariance_of(power: FloatArray, correlation: FloatArray) -> FloatArray:
+    """Spectra (n, n, n_ell) from auto-spectra and correlation coefficients, made positive at each multipole."""
+    values, vectors = np.linalg.eigh(correlation.transpose(2, 0, 1))
+    mended = (vectors * np.maximum(values, _LEAST_EIGENVALUE)[:, None]) @ vectors.transpose(0, 2, 1)
+    return mended.transpose(1, 2, 0) * np.sqrt(power[:, None] * power[None])
+
+
+class SmoothModel:
+    """`spectra` of all legs, the `bispectrum` of any three fields, and each product's `gain` in each band.
+
+    The gain is the product's amplitude over that of Gaussian fields. N222 takes the same as the disconnected
+    term, or the two would not balance where points share triangles.
+    """
+
+    def __init__(self, estimator: Estimator, measured: LegSpectra) -> None:
+        plan = estimator.plan
+        self._estimator, self._measured = estimator, measured
+        self._start, self._stop = max(2, int(plan.active_edges[0])), int(plan.active_edges[-1])
+        self._basis = spline_basis(self._start, self._stop, plan.lmax)
+        self._signal_bispectrum = cache(self._fit_bispectrum)
+        self.spectra = LegSpectra(measured.legs, np.zeros_like(measured.values))
+        self.gain: dict[Leg, FloatArray] = {}
+
+        n_fields = len(estimator.fields)
+        self.spectra.values[:n_fields, :n_fields] = self._fit_fields()
+        if estimator.products:
+            self._gaussian = self._gaussian_products()
+            fsbs = np.array([[self._fsb(leg, name) for name in estimator.fields] for leg in estimator.products])
+            self.spectra.values[n_fields:, :n_fields] = fsbs
+            self.spectra.values[:n_fields, n_fields:] = fsbs.transpose(1, 0, 2)
+            self.spectra.values[n_fields:, n_fields:] = self._fit_products(fsbs)
+
+    def _modes(self, first: Leg, second: Leg) -> FloatArray:
+        """The number of modes at each multipole that the fits may use."""
+        ell = np.arange(self._estimator.plan.lmax + 1)
+        usable = (ell >= self._start) & (ell < self._stop)
+        for leg in (first, second):
+            if leg.filters:
+                power = self._gaussian_power(leg)
+                usable &= power > _NO_TRIANGLES * power[usable].max(initial=0.0)
+        return usable * (2 * ell + 1) * self._estimator.masks.sky_fraction(first, second)
+
+    def _fit_fields(self) -> FloatArray:
+        legs = [Leg((name,)) for name in self._estimator.fields]
+        power = np.empty((len(legs), self._basis.shape[0]))
+        for row, leg in enumerate(legs):
+            measured = self._measured(leg, leg)
+            if not measured[self._start : self._stop].any():
+                raise InputError(f"the map of {leg.tracers[0]} is constant inside its mask")
+            power[row] = fit_power(measured, np.ones_like(measured), self._modes(leg, leg), self._basis)
+            beyond = uniform_filter1d(measured, 1 + self._stop // 10)[self._stop :]
+            power[row, self._stop :] = np.maximum(beyond, 1e-6 * power[row, self._stop :])
+        correlation = np.eye(len(legs))[..., None] * np.ones(power.shape[1])
+        for (i, first), (j, second) in combinations(enumerate(legs), 2):
+            ratio = self._measured(first, second) / np.sqrt(power[i] * power[j])
+            correlation[i, j] = correlation[j, i] = fit_correlation(ratio, self._modes(first, second), self._basis)
+        return _covariance_of(power, correlation)
+
+    def signal(self, first: str, second: str) -> FloatArray:
+        total = self.spectra.of_fields(first, second)
+        noise = self._estimator.poisson_amplitudes(Statistic((first, second)))
+        return np.maximum(total - noise[0], _LEAST_SIGNAL * total) if noise else total
+
+    def _gaussian_products(self) -> FloatArray:
+        """The masked products' spectra if the fields were Gaussian."""
+        estimator, masks = self._estimator, self._estimator.masks
+        wick = Wick(estimator.quadrature, estimator.plan.filters, estimator.plan.active_edges, self.spectra.of_fields)
+        spectra = np.zeros((len(estimator.products),) * 2 + (estimator.plan.lmax + 1,))
+        for (i, first), (j, second) in combinations_with_replacement(enumerate(estimator.products), 2):
+            pair = sorted((masks.of(first), masks.of(second)))
+            correlation = wick.product_correlation(first, second)
+            if correlation.any() and masks.mean_product(*pair):
+                correlation = correlation * masks.correlation(*pair) / masks.mean_product(*pair)
+                spectra[i, j] = spectra[j, i] = estimator.quadrature.spectrum(correlation)
+            if i == j:
+                spectra[i, i] = np.maximum(spectra[i, i], 1e-9 * spectra[i, i].max())
+        return spectra
+
+    def _gaussian_power(self, leg: Leg) -> FloatArray:
+        place = self._estimator.products.index(leg)
+        return self._gaussian[place, place]
+
+    def _measurements_of(self, triple: tuple[str, ...]) -> list[Statistic]:
+        return [
+            Statistic((*leg.tracers, name), leg.filters)
+            for leg in self._estimator.products
+            for name in self._estimator.fields
+            if sorted((*leg.tracers, name)) == sorted(triple) and self._modes(leg, Leg((name,))).any()
+        ]
+
+    def _functions(self, triple: tuple[str, ...]) -> FloatArray:
+        """Shapes built on the spectrum of the triple's repeated field, or else of a filtered one."""
+        reference = max(self._measurements_of(triple)[0].tracers, key=triple.count)
+        return shape_functions(self.signal(reference, reference), self.signal(reference, min(triple, key=triple.count)))
+
+    def _fit_bispectrum(self, triple: tuple[str, ...]) -> dict[str, float]:
+        """The amplitude of each shape. Those of the Poisson terms are fitted only if nbar is unknown."""
+        estimator, names = self._estimator, _SIGNAL_SHAPES + _POISSON_SHAPES
+        statistics, functions = self._measurements_of(triple), self._functions(triple)
+        shapes, data = [], []
+        for statistic in statistics:
+            product, field = statistic.legs
+            coefficients = np.array([shape_coefficients(name, statistic.tracers) for name in names])
+            filters = estimator.plan.filters[list(statistic.filters)]
+            weight = np.sqrt(self._modes(product, field) / (self._gaussian_power(product) * self.spectra(field, field)))
+            shapes.append(weight * separable_fsb(estimator.quadrature, Separable(functions, coefficients), filters))
+            data.append(weight * self._measured(product, field))
+        design, target = np.hstack(shapes).T, np.hstack(data)
+
+        known = np.array(estimator.poisson_amplitudes(statistics[0]) or ())
+        free = design[:, : len(names) - known.size]
+        scale = np.linalg.norm(free, axis=0) + np.finfo(float).tiny
+        fitted = np.linalg.lstsq(free / scale, target - design[:, free.shape[1] :] @ known, rcond=1e-3)[0] / scale
+        return dict(zip(names, np.append(fitted, known), strict=True))
+
+    def bispectrum(self, triple: tuple[str, ...]) -> Separable:
+        """Where no product measures the triple, the middle field's own, scaled by how the others trace it."""
+        identity, own = tuple(sorted(triple)), (triple[1],) * 3
+        if self._measurements_of(identity):
+            amplitudes = self._signal_bispectrum(identity)
+            coefficients = [amplitude * shape_coefficients(name, triple) for name, amplitude in amplitudes.items()]
+            return Separable(self._functions(identity), np.sum(coefficients, axis=0))
+        if not self._measurements_of(own):
+            return Separable(np.zeros((1, self._basis.shape[0])), np.zeros((1, 1, 1)))
+        modes = self._modes(Leg(own[:1]), Leg(own[:1]))
+        scale = np.prod([modes @ self.signal(name, own[0]) / (modes @ self.signal(*own[:2])) for name in triple])
+        coefficients = [self._signal_bispectrum(own)[name] * shape_coefficients(name) for name in _SIGNAL_SHAPES]
+        return Separable(self._functions(own), scale * np.sum(coefficients, axis=0))
+
+    def _fsb(self, product: Leg, name: str) -> FloatArray:
+        triple = (*product.tracers, name)
+        filters = self._estimator.plan.filters[list(product.filters)]
+        return separable_fsb(self._estimator.quadrature, self.bispectrum(triple), filters)
+
+    def _fit_products(self, fsbs: FloatArray) -> FloatArray:
+        """What the fields explain through the FSB, plus a positive remainder of nearly Gaussian shape."""
+        products, n_fields = self._estimator.products, len(self._estimator.fields)
+        inverse = np.linalg.inv(self.spectra.values[:n_fields, :n_fields].transpose(2, 0, 1))
+        explained = np.einsum("ial,lab,jbl->ijl", fsbs, inverse, fsbs, optimize=True)
+        gaussian = np.einsum("iil->il", self._gaussian)
+        power, binning = gaussian.copy(), self._estimator.coupling.binning[: self._estimator.coupling.n_band]
+        for row, leg in enumerate(products):
+            if (modes := self._modes(leg, leg)).any():
+                ratio = fit_power(
+                    self._measured(leg, leg), gaussian[row], modes, self._basis, offset=explained[row, row]
+                )
+                used = np.flatnonzero(modes)
+                power[row] *= ratio[np.clip(np.arange(ratio.size), used[0], used[-1])]
+            self.gain[leg] = np.sqrt(binning @ power[row] / (binning @ gaussian[row]))
+        correlation = self._gaussian / np.sqrt(gaussian[:, None] * gaussian[None])
+        for (i, first), (j, second) in combinations(enumerate(products), 2):
+            ratio = (self._measured(first, second) - explained[i, j]) / np.sqrt(power[i] * power[j])
+            correlation[i, j] += fit_correlation(ratio - correlation[i, j], self._modes(first, second), self._basis)
+            correlation[j, i] = correlation[i, j]
+        return explained + _covariance_of(power, correlation)

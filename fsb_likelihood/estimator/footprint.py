@@ -1,0 +1,47 @@
+"""Where and how a field is observed."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import healpy as hp
+import numpy as np
+
+from ..runtime.arrays import FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class Footprint:
+    mask: FloatArray  # the weight of each pixel
+    completeness: FloatArray  # expected galaxies relative to the footprint's mean
+    square_mask: FloatArray | None = None  # for filtered products; None is the mask's footprint
+    noise: tuple[float, float] | None = None  # 1/nbar and 1/nbar^2 in steradians, with any galaxy weights
+
+    @property
+    def nside(self) -> int:
+        return int(hp.npix2nside(self.mask.size))
+
+    @property
+    def product_mask(self) -> FloatArray:
+        return (self.mask > 0).astype(float) if self.square_mask is None else self.square_mask
+
+    @cached_property
+    def uniform(self) -> bool:
+        """Is the survey equally deep everywhere inside the mask?"""
+        return bool(np.ptp(self.completeness[self.mask > 0]) < 1e-12)
+
+    @property
+    def noise_profile(self) -> FloatArray:
+        """The shot-noise variance of each pixel, relative to one of mean completeness."""
+        return np.divide(1.0, self.completeness, out=np.zeros_like(self.mask), where=self.mask > 0)
+
+    def mean_noise_profile(self, weights: FloatArray, power: int = 1) -> float:
+        return 1.0 if self.uniform else float(weights @ self.noise_profile**power / weights.sum())
+
+
+def overdensity_of_counts(counts: FloatArray, mask: FloatArray, completeness: FloatArray) -> tuple[FloatArray, float]:
+    """The overdensity times the mask, and the mean count of a pixel of unit completeness."""
+    inside = mask > 0
+    mean_count = float(counts[inside].sum() / completeness[inside].sum())
+    weighted = np.zeros_like(mask)
+    weighted[inside] = mask[inside] * (counts[inside] / (mean_count * completeness[inside]) - 1)
+    return weighted, mean_count

@@ -1,1 +1,0 @@
-"""Users' files and configuration, turned into checked arrays."""

@@ -1,0 +1,1 @@
+"""From a user's configuration and maps to a SACC file."""

@@ -1,0 +1,194 @@
+"""The measurement's configuration, from a yaml file or a mapping."""
+
+import logging
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import combinations_with_replacement, product
+from typing import Any
+
+import numpy as np
+
+from ..core.statistic import Statistic, filter_range
+from ..estimator.filters import cosine_filters, tophat_filters
+from ..estimator.plan import Plan
+from ..readers.maps import check_nside
+from ..readers.options import Options
+from ..readers.tables import read_table
+from ..readers.text import read_yaml
+from ..runtime.arrays import FloatArray, IntArray
+from ..runtime.errors import InputError, suggestion
+from ..runtime.files import PathLike, existing_file
+from ..runtime.resources import memory_bytes
+from .tracers import TracerInput, read_tracers
+
+log = logging.getLogger(__name__)
+
+ConfigLike = Mapping[str, Any] | PathLike
+
+MAX_FILTERS = 64
+MAX_POINTS = 30_000
+_KEYS = (
+    "output", "nside", "bandpowers", "filters", "tracers", "spectra", "triples", "backend", "n_iter",
+    "subtract_square_mean", "mask_correction", "linear_term", "covariance", "simulation",
+)  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Config:
+    tracers: dict[str, TracerInput]
+    plan: Plan
+    mask_correction: bool | str
+    linear_term: int  # Gaussian simulations; 0 for none
+    covariance: Options
+    options: Options  # all that the user wrote
+
+
+def load_options(config: ConfigLike) -> Options:
+    if isinstance(config, str | os.PathLike):
+        path = existing_file(config)
+        return Options(read_yaml(path), str(path), _KEYS, path.parent)
+    return Options(config, "configuration", _KEYS)
+
+
+def _edges(options: Options, nside: int) -> IntArray:
+    edges = options.numbers("edges", minimum=0, whole=True)
+    if edges.size < 2 or np.any(np.diff(edges) <= 0):
+        raise options.error("edges", f"must increase, and be two or more, not {edges.tolist()}")
+    if edges[-1] > 3 * nside:
+        raise options.error("edges", f"reach {edges[-1]}, beyond 3 Nside = {3 * nside}")
+    return edges
+
+
+def _bands(options: Options, nside: int) -> tuple[IntArray, int]:
+    """Band edges, and the highest multipole to write."""
+    section = options.section("bandpowers", ["width", "edges", "ell_max"])
+    ell_max = section.integer("ell_max", 2 * nside, minimum=2)
+    if section.one_of("width", "edges") == "width":
+        edges = np.arange(2, 3 * nside + 1, section.integer("width", minimum=1))
+    else:
+        edges = _edges(section, nside)
+        if edges[-1] - 1 > ell_max and "ell_max" not in section:
+            log.warning("Bands above 2 Nside = %d are not written, unless bandpowers has an ell_max.", ell_max)
+    if edges.size < 2 or edges[1] - 1 > ell_max:
+        raise InputError(f"{section.where}: no band fits below ell = {ell_max}")
+    return edges, ell_max
+
+
+def _table_filters(section: Options, lmax: int) -> FloatArray:
+    source, details = section.source("table")
+    table = read_table(source, details.where)
+    columns = [table.numbers(place) for place in range(len(table.columns))]
+    ell = columns.pop(table.find("ell", "l") or 0)
+    if not columns or any(c.size != ell.size for c in columns) or not np.isfinite([ell, *columns]).all():
+        raise InputError(f"{table.origin}: needs a column of ell and a full column of weights for each filter")
+    if np.any(np.diff(ell) <= 0):
+        raise InputError(f"{table.origin}: ell (the column of that name, or the first) must increase")
+    filters = np.array([np.interp(np.arange(2 * lmax), ell, column, left=0, right=0) for column in columns])
+    if not filters.any(axis=1).all() or max(filter_range(weights)[1] for weights in filters) > lmax + 1:
+        raise InputError(f"{table.origin}: each filter needs some weight, all of it below 3 Nside = {lmax + 1}")
+    return filters[:, : lmax + 1]
+
+
+def _filters(section: Options, nside: int) -> FloatArray:
+    lmax, form = 3 * nside - 1, section.one_of("edges", "count", "table")
+    if form == "table":
+        if "shape" in section:
+            raise section.error("shape", "does not apply to a table")
+        filters = _table_filters(section, lmax)
+    else:
+        if form == "edges":
+            edges = _edges(section, nside)
+        else:
+            count = section.integer("count", minimum=1)
+            if count > 2 * nside - 2:
+                raise section.error("count", f"is more than the multipoles below 2 Nside = {2 * nside}")
+            edges = np.linspace(2, 2 * nside, count + 1).round().astype(int)
+        smooth = section.choice("shape", ["tophat", "cosine"], "tophat") == "cosine"
+        filters = cosine_filters(edges, lmax=lmax) if smooth else tophat_filters(edges, lmax=lmax)
+    if len(filters) > MAX_FILTERS:
+        raise InputError(f"{section.where}: {len(filters)} filters are above the limit of {MAX_FILTERS}")
+    return filters
+
+
+def _combinations(options: Options, key: str, size: int, galaxies: list[str], names: list[str]) -> list[tuple]:
+    """The user's pairs or triples; by default each sample with itself and with each convergence map."""
+    lensing = [name for name in names if name not in galaxies]
+    if key not in options:
+        return [(g, g, other) if size == 3 else (other, g) for g in galaxies for other in (g, *lensing)]
+    if isinstance(options.get(key), str):
+        options.choice(key, ["all"])
+        if size == 3:
+            return [(*pair, last) for pair in combinations_with_replacement(galaxies, 2) for last in names]
+        return [*combinations_with_replacement(galaxies, 2), *product(lensing, galaxies)]
+    chosen = {}
+    for entry in options.items(key):
+        if not isinstance(entry, list | tuple) or len(entry) != size:
+            raise options.error(key, f"must be lists of {size} tracer names, not {entry!r}")
+        for name in entry:
+            if name not in names:
+                raise options.error(key, f"names the unknown tracer {name!r}. {suggestion(name, names)}")
+        if not set(entry) & set(galaxies):
+            raise options.error(key, f"has {entry}, which needs at least one galaxy sample")
+        identity = (*sorted(entry[:2]), *entry[2:])
+        if identity in chosen:
+            raise options.error(key, f"has {entry} twice")
+        chosen[identity] = (*sorted(entry, key=lambda name: name in galaxies),) if size == 2 else tuple(entry)
+    return list(chosen.values())
+
+
+def _statistics(options: Options, tracers: dict[str, TracerInput], n_filters: int, reach: int) -> list[Statistic]:
+    names, galaxies = list(tracers), [name for name, tracer in tracers.items() if tracer.kind.is_sample]
+    statistics = [Statistic(pair) for pair in _combinations(options, "spectra", 2, galaxies, names)]
+    for triple in _combinations(options, "triples", 3, galaxies, names):
+        for first, second in product(range(n_filters), repeat=2):
+            if abs(first - second) <= reach and (first <= second or triple[0] != triple[1]):
+                statistics.append(Statistic(triple, (first, second)))
+    if not statistics:
+        raise InputError(f"{options.where}: there is nothing to measure; it needs a galaxy sample and a spectrum")
+    return statistics
+
+
+def _check_size(plan: Plan, where: str) -> None:
+    if plan.most_points > MAX_POINTS:
+        raise InputError(
+            f"{where}: up to {plan.most_points} data points are above the limit of {MAX_POINTS}; "
+            "use wider bands, or fewer filters or combinations"
+        )
+    if plan.memory_estimate > memory_bytes():
+        raise InputError(
+            f"{where}: this needs about {plan.memory_estimate / 1e9:.1f} GB of memory, and the machine has "
+            f"{memory_bytes() / 1e9:.1f} GB; lower `nside`, or measure fewer tracers or filters together"
+        )
+
+
+def read_config(options: Options, *, need_data: bool = True) -> Config:
+    nside = options.integer("nside", None, minimum=2)
+    check_nside(nside or 0, options.where)
+    filter_options = options.section("filters", ["edges", "count", "table", "shape", "neighbours"])
+    covariance = options.section("covariance", ["inputs", "mocks"], {})
+    covariance.choice("inputs", ["smooth", "data"], None)
+    mask_correction = options.choice("mask_correction", ["auto", True, False], "auto")
+    linear_term = options.get("linear_term", False)
+    simulations = 200 * linear_term if isinstance(linear_term, bool) else options.integer("linear_term")
+
+    tracers = read_tracers(options.section("tracers", None), nside, need_data=need_data)
+    nside = next(iter(tracers.values())).footprint.nside
+    filters = _filters(filter_options, nside)
+    if max(filter_range(weights)[1] for weights in filters) > 2 * nside + 1:
+        log.warning("A filter reaches above 2 Nside = %d, where HEALPix transforms are unreliable.", 2 * nside)
+    all_pairs = filter_options.get("neighbours", 0) == "all"
+    reach = len(filters) if all_pairs else filter_options.integer("neighbours", 0)
+    band_edges, ell_max = _bands(options, nside)
+    plan = Plan(
+        nside=nside,
+        band_edges=band_edges,
+        ell_max=ell_max,
+        filters=filters,
+        statistics=tuple(_statistics(options, tracers, len(filters), reach)),
+        backend=options.choice("backend", ["ducc", "namaster"], "ducc"),
+        n_iter=options.integer("n_iter", Plan.n_iter),
+        subtract_square_mean=options.flag("subtract_square_mean", True),
+    )
+    _check_size(plan, options.where)
+    return Config(tracers, plan, mask_correction, simulations, covariance, options)

@@ -1,0 +1,105 @@
+"""From maps to a SACC file."""
+
+import logging
+from pathlib import Path
+
+import numpy as np
+import sacc
+from threadpoolctl import threadpool_limits
+
+from ..core.gaussian import checked_cholesky
+from ..covariance.terms import CovarianceTerms, data_covariance, smooth_covariance
+from ..dataset.ensemble import Ensemble
+from ..dataset.write import is_hdf5_name, save_sacc, to_sacc
+from ..estimator.estimator import Alms
+from ..readers.tables import reading
+from ..runtime.arrays import FloatArray
+from ..runtime.errors import InputError
+from ..runtime.files import check_output
+from ..runtime.resources import thread_count
+from .config import ConfigLike, load_options, read_config
+from .linear_term import LinearTerm
+from .survey import Survey
+
+log = logging.getLogger(__name__)
+
+
+def _analytic_terms(survey: Survey, alms: Alms) -> CovarianceTerms:
+    if survey.config.covariance.get("inputs", "smooth") == "data":
+        return data_covariance(survey.estimator, alms)
+    return smooth_covariance(survey.estimator, survey.estimator.leg_spectra(alms))
+
+
+def _mock_vectors(survey: Survey) -> FloatArray:
+    """Data vectors (n_mock, n_point) from an ensemble, a .npy file or an array."""
+    options, size = survey.config.covariance, int(survey.estimator.kept.sum())
+    if isinstance(options.get("mocks"), str | Path) and options.path("mocks").is_dir():
+        ensemble = Ensemble(options.path("mocks"))
+        if ensemble.description()["survey"] != survey.identity():
+            raise InputError(f"{ensemble.folder}: was measured with other tracers, masks, filters or bands")
+        vectors = ensemble.vectors()
+    else:
+        vectors, _ = options.source("mocks")
+        if isinstance(vectors, Path):
+            with reading(vectors):
+                vectors = np.load(vectors, allow_pickle=False)
+        vectors = np.asarray(vectors)
+        if vectors.ndim != 2 or vectors.shape[1] != size or vectors.dtype.kind != "f":
+            raise options.error("mocks", f"must be numbers of shape (n_mock, {size}), not {vectors.shape}")
+    if len(vectors) <= size + 2:
+        raise options.error("mocks", f"are {len(vectors)}, but {size} points need more than {size + 2}")
+    return vectors
+
+
+def _measure(survey: Survey) -> sacc.Sacc:
+    config, plan, estimator = survey.config, survey.plan, survey.estimator
+    for name in estimator.fields:
+        if config.tracers[name].kind.is_sample and estimator.footprints[name].noise is None:
+            log.warning("%s has no nbar, so its shot noise is neither subtracted nor modelled.", name)
+    mocks = _mock_vectors(survey) if "mocks" in config.covariance else None
+    alms = survey.transform_data()
+    covariance = _analytic_terms(survey, alms).total if mocks is None else np.atleast_2d(np.cov(mocks.T))
+    plain = config.covariance.get("inputs", None) == "data"
+    checked_cholesky(covariance, "use wider bands or fewer filters" + plain * ", or covariance: {inputs: smooth}")
+    if config.linear_term:
+        values = LinearTerm(estimator, estimator.leg_spectra(alms), config.linear_term).remove(alms)
+    else:
+        values = estimator.bandpowers(alms)
+
+    dataset = survey.dataset(values, covariance, n_mocks=0 if mocks is None else len(mocks))
+    settings = {
+        "nside": plan.nside,
+        "backend": plan.backend,
+        "n_iter": plan.n_iter,
+        "subtract_square_mean": plan.subtract_square_mean,
+        "mask_correction": any(block.transfer is not None for block in dataset.blocks),
+        "linear_term": config.linear_term,
+        "covariance": config.covariance.get("inputs", "smooth") if mocks is None else "mocks",
+    }
+    return to_sacc(dataset, band_edges=plan.band_edges, pixel_window=survey.pixel_window, settings=settings)
+
+
+def measure(config: ConfigLike, *, overwrite: bool = False) -> sacc.Sacc:
+    """Measure the spectra, the FSBs and their joint covariance.
+
+    `config` is the path of a measurement yaml file, or the same as a mapping, in which arrays may stand
+    for paths. If it names an `output`, the result is also written there.
+    """
+    options = load_options(config)
+    output = options.path("output") if "output" in options else None
+    if output:
+        is_hdf5_name(output)
+        check_output(output, overwrite=overwrite)
+    with threadpool_limits(thread_count()):
+        data = _measure(Survey(read_config(options)))
+    if output:
+        save_sacc(data, output)
+        log.info("Wrote %d points to %s.", len(data), output)
+    return data
+
+
+def covariance_terms(config: ConfigLike) -> CovarianceTerms:
+    """The terms `disconnected`, `n222`, `n32` and `completion`, and their `total`, in `measure`'s order."""
+    with threadpool_limits(thread_count()):
+        survey = Survey(read_config(load_options(config)))
+        return _analytic_terms(survey, survey.transform_data())

@@ -1,0 +1,80 @@
+"""A configuration turned into an estimator, and into the dataset that it fills."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ..core.pixel_window import pixel_window
+from ..core.statistic import Statistic
+from ..core.triangles import Quadrature
+from ..covariance.selection import select_points
+from ..dataset.model import Block, Dataset, Tracer
+from ..estimator.estimator import Alms, Estimator
+from ..estimator.mask_transfer import fine_mask_window
+from ..runtime.arrays import FloatArray
+from ..runtime.files import fingerprint
+from .config import Config
+from .mask_correction import mask_corrections
+
+
+class Survey:
+    """All that a measurement has in common with its mocks."""
+
+    def __init__(self, config: Config) -> None:
+        self.config, self.plan = config, config.plan
+        footprints = {name: tracer.footprint for name, tracer in config.tracers.items()}
+        quadrature = Quadrature(self.plan.lmax)
+        self.estimator = Estimator(self.plan, footprints, quadrature, select_points(self.plan, quadrature))
+        self.pixel_window = pixel_window(self.plan.nside, self.plan.lmax)
+
+    def transform_data(self) -> Alms:
+        maps = {name: tracer.weighted_map for name, tracer in self.config.tracers.items()}
+        return self.estimator.transform({name: each for name, each in maps.items() if each is not None})
+
+    @cached_property
+    def blocks(self) -> tuple[Block, ...]:
+        estimator, edges = self.estimator, self.plan.active_edges
+        limits = np.column_stack([edges[:-1], edges[1:] - 1])
+        corrections = mask_corrections(self.config, estimator)
+        corrected = {name for statistic in corrections for name in statistic.tracers}
+        completed: dict[tuple[int, int], FloatArray] = {}
+
+        def windows(statistic: Statistic) -> FloatArray:
+            plain, pair = estimator.coupling.decoupling(statistic).window, estimator.masks.pair(statistic)
+            if statistic.filters or not corrected & set(statistic.tracers):
+                return plain
+            if pair not in completed:
+                completed[pair] = plain + fine_mask_window(estimator, statistic)
+            return completed[pair]
+
+        return tuple(
+            Block(
+                statistic=statistic,
+                ell=limits[bands].mean(axis=1),
+                limits=limits[bands],
+                windows=windows(statistic),
+                bands=bands,
+                poisson=estimator.poisson_amplitudes(statistic),
+                transfer=corrections.get(statistic),
+            )
+            for statistic, bands in estimator.bands.items()
+        )
+
+    def dataset(self, values: FloatArray, covariance: FloatArray, *, n_mocks: int = 0) -> Dataset:
+        tracers = {
+            name: Tracer(tracer.kind, tracer.nz, self.pixel_window if tracer.pixelated else None)
+            for name, tracer in self.config.tracers.items()
+            if name in self.estimator.fields
+        }
+        rows = np.arange(values.size)
+        return Dataset(tracers, self.plan.filters, self.blocks, values, covariance, rows, n_mocks)
+
+    def identity(self) -> str:
+        """Equal for two surveys whose data vectors mean the same. Stored in ensembles, so it never changes."""
+        footprints = [self.estimator.footprints[name] for name in self.estimator.fields]
+        maps = [values for each in footprints for values in (each.mask, each.completeness, each.product_mask)]
+        return fingerprint(
+            [np.round(values / values.max(), 5) for values in (*maps, *self.plan.filters)],
+            [[each.tracers, each.filters, bands] for each, bands in self.estimator.bands.items()],
+            [self.plan.padded_edges, self.plan.subtract_square_mean, self.config.linear_term > 0],
+        )

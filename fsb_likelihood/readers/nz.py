@@ -1,0 +1,121 @@
+"""Redshift distributions, and other functions of redshift, from a user's table."""
+
+import logging
+
+import numpy as np
+
+from ..core.redshifts import table_of
+from ..runtime.arrays import FloatArray
+from ..runtime.errors import InputError
+from .options import Options
+from .tables import Table, read_table
+
+log = logging.getLogger(__name__)
+
+_CENTRES = ("z", "z_mid", "z_arr", "redshift", "z_centre", "z_center", "z_cen", "z_mean")
+_LOWER = ("z_min", "z_low", "z_lo", "z_left")
+_UPPER = ("z_max", "z_high", "z_hi", "z_right")
+_VALUES = ("nz", "dndz", "nz_arr", "n", "pz")
+_SMALL_NEGATIVE = 0.05  # share of the total weight
+_HIGHEST_REDSHIFT = 30.0
+
+
+def _unnamed_edges(table: Table) -> bool:
+    """Do the first two of several columns run as the lower and upper edges of touching bins?"""
+    if len(table.columns) < 3 or len({column.size for column in table.columns}) > 1:
+        return False
+    lower, upper = np.sort(table.numbers(0)), np.sort(table.numbers(1))
+    return bool(np.all(upper > lower) and np.allclose(lower[1:], upper[:-1]))
+
+
+def _columns(table: Table, details: Options) -> tuple[list[int], int]:
+    """The redshift column (or the two of bin edges) and the column of values."""
+    lower, upper, centre = table.find(*_LOWER), table.find(*_UPPER), table.find(*_CENTRES, "z_edges", "edges")
+    if "z_column" in details:
+        axis = [table.index(details.get("z_column"))]
+    elif lower is not None and upper is not None:
+        axis = [lower, upper]
+    else:
+        axis = [0, 1] if _unnamed_edges(table) else [centre or 0]
+    if "column" in details:
+        return axis, table.index(details.get("column"))
+    others = [place for place in range(len(table.columns)) if place not in (*axis, centre)]
+    if not others:
+        raise InputError(f"{table.origin}: needs a column of redshifts and a column of values")
+    value = others[0] if len(others) == 1 else table.find(*_VALUES)
+    if value is None:
+        choices = [table.names[place] if table.names else place for place in others]
+        raise InputError(
+            f"{table.origin}: has several columns of values; choose from {choices} with {{file: ..., column: ...}}"
+        )
+    return axis, value
+
+
+def _sorted_columns(table: Table, details: Options) -> tuple[FloatArray, FloatArray]:
+    """Increasing redshifts and their values; one redshift more than values means bin edges."""
+    axis, column = _columns(table, details)
+    z, values = table.numbers(axis[0]), table.numbers(column)
+    if z.size - values.size not in (0, 1) or z.size + len(axis) < 3:
+        raise InputError(f"{table.origin}: {z.size} redshifts and {values.size} values do not make a table")
+    if not (np.isfinite(z).all() and np.isfinite(values).all()):
+        raise InputError(f"{table.origin}: has missing or non-finite entries; remove those rows or fill them in")
+    order = slice(None, None, -1 if z[0] > z[-1] else 1)
+    z, values = z[order], values[order]
+    if len(axis) == 2:
+        upper = table.numbers(axis[1])[order]
+        if not np.allclose(z[1:], upper[:-1]):
+            raise InputError(f"{table.origin}: its bins have gaps or overlap; add rows of zeros for the gaps")
+        z = np.append(z, upper[-1])
+    if np.any(np.diff(z) <= 0):
+        culprit = z[1:][np.diff(z) <= 0][0]
+        raise InputError(f"{table.origin}: redshifts must rise or fall steadily, but {culprit:g} is out of order")
+    if z[0] < 0 or z[-1] > _HIGHEST_REDSHIFT:
+        raise InputError(
+            f"{table.origin}: redshifts run from {z[0]:g} to {z[-1]:g}, outside 0 to {_HIGHEST_REDSHIFT:g}; "
+            "if that is the wrong column, set z_column"
+        )
+    return z, values
+
+
+def _clipped(values: FloatArray, origin: str) -> FloatArray:
+    positive, negative = values[values > 0].sum(), -values[values < 0].sum()
+    if positive == 0:
+        raise InputError(f"{origin}: n(z) is nowhere positive")
+    if negative > _SMALL_NEGATIVE * positive:
+        raise InputError(f"{origin}: negative values make up {negative / positive:.0%} of n(z); check the column")
+    if negative:
+        log.warning("%s: set %d small negative values of n(z) to zero.", origin, np.sum(values < 0))
+    return np.maximum(values, 0.0)
+
+
+def read_nz(options: Options, key: str = "nz") -> tuple[FloatArray, FloatArray]:
+    """Redshifts and dN/dz, normalised, in the sense of `redshifts.histogram_of`."""
+    source, details = options.source(key, ["column", "z_column", "rows", "values"])
+    table = read_table(source, details.where)
+    z, values = _sorted_columns(table, details)
+    values = _clipped(values, table.origin)
+    rows = details.choice("rows", ["points", "bins"], None)
+    meaning = details.choice("values", ["density", "counts"], None)
+
+    if z.size == values.size and (rows == "bins" or meaning == "counts"):
+        middle = (z[1:] + z[:-1]) / 2
+        z = np.concatenate([[max(2 * z[0] - middle[0], 0.0)], middle, [2 * z[-1] - middle[-1]]])
+    widths = np.diff(z)
+    if z.size > values.size:
+        if meaning is None and not np.allclose(widths, widths[0], rtol=1e-2):
+            raise InputError(f"{table.origin}: its bins differ in width; say `values: counts` or `values: density`")
+        z, values = table_of(z, values / widths if meaning == "counts" else values)
+    elif rows is None and values[0] * widths[0] + values[-1] * widths[-1] > 0.04 * np.trapezoid(values, z):
+        log.warning(
+            "%s: n(z) is taken to stop at its first and last rows, z = %g and %g. "
+            "Say `rows: bins` if they are bin centres, or `rows: points` if not.",
+            table.origin, z[0], z[-1],
+        )  # fmt: skip
+    return z, values / np.trapezoid(values, z)
+
+
+def read_function_of_z(options: Options, key: str) -> tuple[FloatArray, FloatArray]:
+    source, details = options.source(key, ["column", "z_column"])
+    table = read_table(source, details.where)
+    z, values = _sorted_columns(table, details)
+    return (z if z.size == values.size else (z[1:] + z[:-1]) / 2), values

@@ -1,0 +1,114 @@
+"""Typed access to a mapping of options, with errors that say where the mistake is."""
+
+import math
+import os
+from collections.abc import Collection, Mapping, Sequence
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..runtime.errors import InputError, suggestion
+from ..runtime.files import existing_file
+
+REQUIRED: Any = object()
+
+
+class Options:
+    """A mapping that refuses keys outside `allowed` (None allows any). A null value counts as absent."""
+
+    def __init__(self, values: Any, where: str, allowed: Collection[str] | None, base: Path = Path()) -> None:
+        self.where, self.base = where, base
+        if not isinstance(values, Mapping):
+            raise InputError(f"{where}: expected keys and values, not {values!r:.60}")
+        for key in values:
+            if allowed is not None and key not in allowed:
+                raise InputError(f"{where}: unknown key {key!r}. {suggestion(key, allowed)}")
+        self.values = dict(values)
+
+    def __contains__(self, key: str) -> bool:
+        return self.values.get(key) is not None
+
+    def error(self, key: str, problem: str) -> InputError:
+        return InputError(f"{self.where}: {key} {problem}")
+
+    def get(self, key: str, default: Any = REQUIRED) -> Any:
+        if key in self:
+            return self.values[key]
+        if default is REQUIRED:
+            raise self.error(key, "is missing")
+        return default
+
+    def section(self, key: str, allowed: Collection[str] | None, default: Any = REQUIRED) -> "Options":
+        return Options(self.get(key, default), f"{self.where}: {key}", allowed, self.base)
+
+    def one_of(self, *keys: str) -> str:
+        given = [key for key in keys if key in self]
+        if len(given) != 1:
+            raise InputError(f"{self.where}: give exactly one of {', '.join(keys)}")
+        return given[0]
+
+    def flag(self, key: str, default: bool) -> bool:
+        value = self.get(key, default)
+        if not isinstance(value, bool | np.bool_):
+            raise self.error(key, f"must be true or false, not {value!r}")
+        return bool(value)
+
+    def choice(self, key: str, choices: Sequence[Any], default: Any = REQUIRED) -> Any:
+        value = self.get(key, default)
+        if key in self and not any(type(value) is type(each) and value == each for each in choices):
+            names = [str(each).lower() if isinstance(each, bool) else each for each in choices]
+            raise self.error(key, f"cannot be {value!r}. {suggestion(value, names)}")
+        return value
+
+    def _checked(self, key: str, value: Any, minimum: float, whole: bool) -> Any:
+        if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+            raise self.error(key, f"must be a number, not {value!r}")
+        if whole and float(value) % 1:
+            raise self.error(key, f"must be a whole number, not {value!r}")
+        if float(value) < minimum:
+            raise self.error(key, f"must be at least {minimum}, not {value!r}")
+        return int(float(value)) if whole else float(value)
+
+    def number(self, key: str, default: Any = REQUIRED, *, minimum: float = -math.inf, whole: bool = False) -> Any:
+        return self._checked(key, self.values[key], minimum, whole) if key in self else self.get(key, default)
+
+    def integer(self, key: str, default: Any = REQUIRED, *, minimum: int = 0) -> Any:
+        return self.number(key, default, minimum=minimum, whole=True)
+
+    def positive(self, key: str, default: Any = REQUIRED) -> Any:
+        value = self.number(key, default)
+        if key in self and value <= 0:
+            raise self.error(key, f"must be positive, not {value!r}")
+        return value
+
+    def items(self, key: str, default: Any = REQUIRED) -> list[Any]:
+        values = self.get(key, default)
+        if not isinstance(values, list | tuple | range | np.ndarray):
+            raise self.error(key, f"must be a list, not {values!r}")
+        return list(values)
+
+    def numbers(self, key: str, *, minimum: float = -math.inf, whole: bool = False) -> np.ndarray:
+        return np.array([self._checked(key, value, minimum, whole) for value in self.items(key)])
+
+    def path(self, key: str) -> Path:
+        """A path that need not exist, relative to the configuration file."""
+        value = self.get(key)
+        if not isinstance(value, str | os.PathLike):
+            raise self.error(key, f"must be a path, not {value!r:.60}")
+        return self.base / Path(value).expanduser()
+
+    def source(self, key: str, allowed: Collection[str] = ()) -> tuple[Any, "Options"]:
+        """An existing file or data in memory, given alone or as `file` beside the `allowed` options."""
+        value = self.get(key)
+        spelt_out = isinstance(value, Mapping) and "file" in value
+        if isinstance(value, Mapping) and not spelt_out and not any(map(np.ndim, value.values())):
+            self.section(key, ["file", *allowed]).get("file")
+        details = Options(value if spelt_out else {"file": value}, f"{self.where}: {key}", ["file", *allowed])
+        content = details.get("file")
+        if isinstance(content, str | os.PathLike):
+            return existing_file(content, self.base), details
+        if not isinstance(content, Mapping | list | tuple) and not np.ndim(content):
+            raise self.error(key, f"must be a path or an array, not {content!r}")
+        return content, details

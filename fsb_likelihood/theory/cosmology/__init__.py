@@ -1,0 +1,1 @@
+"""From cosmological parameters to distances, growth and the linear spectrum."""

@@ -1,0 +1,1 @@
+"""Models of the matter spectrum and bispectrum in three dimensions."""

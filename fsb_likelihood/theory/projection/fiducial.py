@@ -1,0 +1,47 @@
+"""What a redshift distribution implies at one fixed cosmology: scale cuts and the shape of its spectrum."""
+
+from functools import cache
+
+import numpy as np
+import pyccl as ccl
+
+from ...core.redshifts import Histogram
+from ...runtime.arrays import FloatArray
+from ..cosmology.parameters import FIDUCIAL, make_cosmology
+from .radial import Radial, Sightline
+from .spectra import SpectrumNodes
+
+_TYPICAL_BETA = 0.4  # growth rate over bias
+_TOLERATED_DISTORTION = 0.05
+
+
+@cache
+def _background() -> ccl.Cosmology:
+    return ccl.Cosmology(
+        Omega_c=FIDUCIAL["Omega_m"] - FIDUCIAL["Omega_b"],
+        **{name: value for name, value in FIDUCIAL.items() if name != "Omega_m"},
+    )
+
+
+def multipole_of(k: float, sample: Histogram) -> float:
+    """The multipole of a wavenumber in 1/Mpc at the sample's mean redshift."""
+    return k * float(ccl.comoving_radial_distance(_background(), 1 / (1 + sample.mean))) - 0.5
+
+
+def lowest_safe_multipole(sample: Histogram) -> float:
+    """Below it, redshift-space distortions and errors of the Limber approximation pass about 5%.
+
+    A Gaussian shell of depth sigma has a Kaiser term of beta / (k sigma)^2.
+    """
+    sightline = Sightline(_background(), np.array([sample.mean]))
+    depth = 1 / (2 * np.sqrt(np.pi) * sample.inverse_width * sightline.hubble[0])
+    return float(np.sqrt(_TYPICAL_BETA / _TOLERATED_DISTORTION) * sightline.chi[0] / depth)
+
+
+def fiducial_spectrum(sample: Histogram, lmax: int) -> FloatArray:
+    """The halofit C_ell for unit bias, from ell = 0."""
+    radial = Radial({"": sample}, foreground=False)
+    sightline = Sightline(make_cosmology(FIDUCIAL, z_max=radial.z[-1]), radial.z)
+    nodes = SpectrumNodes(lmax, "halofit", radial.z[-1])
+    weights = radial.overlap(("", "")) * sightline.hubble / sightline.chi**2
+    return weights @ sightline.power(sightline.cosmo.get_nonlin_power(), nodes.ell) @ nodes.basis(lmax + 1)

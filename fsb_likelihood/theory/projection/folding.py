@@ -1,0 +1,108 @@
+"""The sums over triangles, folded into matrices at start-up so that a chain never meets a triangle."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+
+from ...core.statistic import last_multipole
+from ...core.triangles import Kernel, Quadrature, placed_terms
+from ...runtime.arrays import FloatArray
+from ...runtime.files import fingerprint
+
+
+def padded(array: FloatArray, n_ell: int) -> FloatArray:
+    """Cut, or extend with zeros, to `n_ell` multipoles."""
+    return np.pad(array[..., :n_ell], [(0, 0)] * (array.ndim - 1) + [(0, max(0, n_ell - array.shape[-1]))])
+
+
+@dataclass(frozen=True, eq=False)
+class TriangleWeights:
+    """Some FSB points: the weight of each multipole on each leg."""
+
+    first: FloatArray  # (n_ell,)
+    second: FloatArray  # (n_ell,)
+    windows: FloatArray  # (n_point, n_ell)
+
+    @cached_property
+    def _fingerprint(self) -> str:
+        return fingerprint(self.first, self.second, self.windows)
+
+    def __eq__(self, other: object) -> bool:
+        """Samples on one mask have equal weights, which are then folded only once."""
+        return isinstance(other, TriangleWeights) and self._fingerprint == other._fingerprint
+
+    def __hash__(self) -> int:
+        return hash(self._fingerprint)
+
+    @property
+    def reach(self) -> int:
+        """The number of multipoles on the third leg that can close a triangle and have a weight."""
+        closed = last_multipole(self.first) + last_multipole(self.second)
+        return min(closed, last_multipole(np.abs(self.windows).sum(axis=0))) + 1
+
+    def times(self, *factors: FloatArray) -> "TriangleWeights":
+        legs = (self.first, self.second, self.windows)
+        return TriangleWeights(
+            *(leg * padded(factor, leg.shape[-1]) for leg, factor in zip(legs, factors, strict=True))
+        )
+
+
+def quadrature_for(weights: list[TriangleWeights]) -> Quadrature:
+    sides = np.array([(last_multipole(each.first), last_multipole(each.second), each.reach - 1) for each in weights])
+    return Quadrature(int(sides.max()), degree=int(sides.sum(axis=1).max()))
+
+
+class Folder:
+    """Folds functions of multipoles, given by their values at nodes, into some FSB points."""
+
+    def __init__(self, quadrature: Quadrature, weights: TriangleWeights) -> None:
+        self._quadrature, self._reach = quadrature, weights.reach
+        self._filters = [padded(leg, quadrature.lmax + 1) for leg in (weights.first, weights.second)]
+        self.windows = weights.windows[:, : self._reach]
+        self.symmetric = np.array_equal(self._filters[0], self._filters[1])
+        self._correlations: dict[str, FloatArray] = {}
+
+    def triangle_counts(self) -> FloatArray:
+        """The FSB of a bispectrum equal to one, at each multipole of the third leg."""
+        return self._quadrature.spectrum(
+            self._quadrature.correlation(np.array(self._filters)).prod(axis=0), self._reach
+        )
+
+    def one_leg(self, leg: int) -> FloatArray:
+        """The matrix (n_point, n_ell) from a bispectrum that depends on one leg alone to its FSB."""
+        quadrature = self._quadrature
+        if leg == 2:
+            return padded(self.windows * self.triangle_counts(), quadrature.lmax + 1)
+        rows = quadrature.project(self.windows) * quadrature.correlation(self._filters[1 - leg])
+        return quadrature.spectrum(rows) * quadrature.modes * self._filters[leg]
+
+    def two_legs(self, kernel: Kernel, vertex: int, basis: FloatArray, on_vertex: FloatArray) -> FloatArray:
+        """The FSB (n_point, n_node, n_node) of kernel x basis[a] basis[b] on the linear legs x `on_vertex`."""
+        quadrature, reach = self._quadrature, self._reach
+        x = (np.arange(quadrature.lmax + 1) + 0.5) ** 2
+        nodes = [np.flatnonzero((basis * weights).any(axis=1)) for weights in self._filters]
+
+        @cache
+        def correlation(leg: int, power: int) -> FloatArray:
+            functions = (on_vertex if leg == vertex else basis[nodes[leg]]) * self._filters[leg] * x**power
+            if (key := fingerprint(functions)) not in self._correlations:
+                self._correlations[key] = quadrature.correlation(functions)
+            return self._correlations[key]
+
+        folded = np.zeros((len(self.windows), len(basis), len(basis)))
+        if vertex == 2:
+            third = cache(lambda power: quadrature.project(self.windows * (on_vertex * x**power)[:reach]))
+            total = np.zeros((len(self.windows), nodes[0].size, nodes[1].size))
+            for coefficient, (i, j, k) in placed_terms(kernel, vertex):
+                weighted = 4 * np.pi * coefficient * quadrature.weights * correlation(0, i)
+                total += np.array([(weighted * row) @ correlation(1, j).T for row in third(k)])
+            folded[:, nodes[0][:, None], nodes[1]] = total
+        else:
+            products: dict[int, FloatArray] = defaultdict(lambda: np.zeros(()))
+            for coefficient, (i, j, k) in placed_terms(kernel, vertex):
+                products[k] = products[k] + coefficient * correlation(0, i) * correlation(1, j)
+            fsbs = sum(quadrature.spectrum(product, reach) * x[:reach] ** k for k, product in products.items())
+            folded[:, nodes[1 - vertex]] = np.array([(fsbs * row) @ basis[:, :reach].T for row in self.windows])
+        return folded

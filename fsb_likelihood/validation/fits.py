@@ -1,0 +1,100 @@
+"""Fits of the model to tree-level mocks, whose truth is known."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pyccl as ccl
+from scipy.interpolate import CubicSpline
+
+from ..core.gaussian import Gaussian
+from ..dataset.model import Dataset
+from ..likelihood.fitting import best_fit, slopes
+from ..runtime.arrays import BoolArray, FloatArray
+from ..simulation.settings import MockSettings
+from ..simulation.truth import COSMOLOGY
+from ..theory.cosmology.parameters import AMPLITUDES, make_cosmology
+from ..theory.projection.bias import Model, TracerModel
+from ..theory.projection.templates import Projector
+
+_AMPLITUDE_STEPS = np.array([0.4, 0.6, 0.8, 1.0, 1.2, 1.5, 1.9])  # times the true sigma8
+# Beyond these relative errors, where the FSB is detected at under 5 sigma, a pull is far from Gaussian.
+_LARGEST_SIGMA8_ERROR, _LARGEST_BIAS_ERROR = 0.2, 0.07
+
+
+@dataclass(frozen=True)
+class _Fit:
+    label: str
+    rows: BoolArray
+    names: list[str]  # of the free parameters
+
+
+class MockFits:
+    """The likelihood's own templates, interpolated in sigma8; the rest of the cosmology is the truth.
+
+    The dataset's covariance decides which parameters are measured well enough to be tested.
+    """
+
+    def __init__(self, dataset: Dataset, settings: MockSettings) -> None:
+        params = settings.params
+        free = {name: frozenset(p for p in ("b2", "bs") if f"{name}_{p}" in params) for name in dataset.tracers}
+        projector = Projector(dataset, Model(tracers={name: TracerModel(each) for name, each in free.items()}))
+
+        def cosmology(**amplitude: float) -> ccl.Cosmology:
+            shape = {name: params[name] for name in COSMOLOGY if name in params and name not in AMPLITUDES}
+            return make_cosmology(
+                shape | amplitude,
+                z_max=projector.z_max,
+                cmb_lensing=projector.cmb_lensing,
+                transfer_function=settings.transfer_function,
+            )
+
+        sigma8 = params.get("sigma8") or float(ccl.sigma8(cosmology(A_s=params["A_s"])))
+        templates = [projector(cosmology(sigma8=step * sigma8)) for step in _AMPLITUDE_STEPS]
+        self._coefficients = templates[0].coefficients
+        self._values = CubicSpline(_AMPLITUDE_STEPS * sigma8, [each.values for each in templates])
+        self._is_fsb, self._truth = dataset.is_kind("fsb"), params | {"sigma8": sigma8}
+        samples = list(dataset.samples)
+        self._linear = [f"{name}_b1" for name in samples]
+        self._nonlinear = [f"{name}_{each}" for name in samples for each in sorted(free[name])]
+        in_fsb = {name for block in dataset.blocks if block.statistic.filters for name in block.statistic.tracers}
+        self._fits = [
+            _Fit("C_ell alone", ~self._is_fsb, self._linear),
+            _Fit("FSB alone", self._is_fsb, [f"{name}_b1" for name in samples if name in in_fsb]),
+        ]
+        self._fits = [fit for fit in self._fits if fit.rows.any()]
+        if len(self._fits) == 2:
+            self._fits.append(_Fit("joint", np.full(self._is_fsb.size, True), ["sigma8", *self._linear]))
+        self.untested = [fit.label for fit in self._fits if not self._is_sharp(fit, dataset.covariance)]
+
+    def predict(self, params: Mapping[str, float]) -> FloatArray:
+        params = {**self._truth, **params}
+        return self._coefficients(params) @ self._values(params["sigma8"])
+
+    def _is_sharp(self, fit: _Fit, covariance: FloatArray) -> bool:
+        derivatives = slopes(self.predict, self._truth, dict.fromkeys(fit.names, 1e-3))[fit.rows]
+        fisher = derivatives.T @ np.linalg.solve(covariance[np.ix_(fit.rows, fit.rows)], derivatives)
+        errors = np.sqrt(np.diag(np.linalg.inv(fisher))) / [self._truth[name] for name in fit.names]
+        return bool(errors[0] < _LARGEST_SIGMA8_ERROR if "sigma8" in fit.names else errors.max() < _LARGEST_BIAS_ERROR)
+
+    def _pulls(self, fit: _Fit, values: FloatArray, covariance: FloatArray) -> dict[str, float]:
+        gaussian = Gaussian(values[fit.rows], covariance[np.ix_(fit.rows, fit.rows)])
+        start = {name: self._truth[name] for name in fit.names}
+        best, errors = best_fit(gaussian, lambda params: self.predict(params)[fit.rows], start)
+        return {name: (best[name] - start[name]) / errors[name] for name in fit.names}
+
+    def pulls(self, values: FloatArray, covariance: FloatArray) -> dict[str, float]:
+        """Best fit less truth, over the quoted error."""
+        return {
+            f"{name} ({fit.label})": pull
+            for fit in self._fits
+            if fit.label not in self.untested
+            for name, pull in self._pulls(fit, values, covariance).items()
+            if name == "sigma8" or "sigma8" not in fit.names
+        }
+
+    def nonlinear_bias_pulls(self, values: FloatArray, covariance: FloatArray) -> dict[str, float]:
+        """With every bias free at the true cosmology; empty unless the mocks have b2 or bs."""
+        if not (self._nonlinear and self._is_fsb.any()):
+            return {}
+        return self._pulls(_Fit("", np.full(values.size, True), self._linear + self._nonlinear), values, covariance)
