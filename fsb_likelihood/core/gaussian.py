@@ -11,6 +11,7 @@ _SINGULAR = 1e-12  # share of a point's variance that the others leave unexplain
 
 
 def correlation_of(covariance: FloatArray) -> FloatArray:
+    """The correlation matrix C_ij / sqrt(C_ii C_jj)."""
     sigma = np.sqrt(np.diag(covariance))
     return covariance / np.outer(sigma, sigma)
 
@@ -39,7 +40,10 @@ def checked_cholesky(covariance: FloatArray, remedy: str) -> FloatArray:
 
 
 class Gaussian:
-    """With `n_mocks`, the covariance is a sample covariance, and the likelihood allows for its noise."""
+    """The likelihood of `values` (n_point,) with a fixed `covariance` (n_point, n_point).
+
+    With `n_mocks`, that is a sample covariance, and the `correction` allows for its noise.
+    """
 
     def __init__(
         self, values: FloatArray, covariance: FloatArray, *, n_mocks: int = 0, correction: str = CORRECTIONS[0]
@@ -54,11 +58,15 @@ class Gaussian:
         self.hartlap = (n_mocks - values.size - 2) / (n_mocks - 1) if n_mocks else 1.0
 
     def chi2(self, model: FloatArray) -> float:
+        """(d - m)^T C^-1 (d - m) for the data d and the model m, without Hartlap's factor."""
         residuals = self.whitening @ (self.values - model)
         return float(residuals @ residuals)
 
     def log_density(self, model: FloatArray) -> float:
-        """Up to a constant."""
+        """ln L up to a constant: -chi2 / 2, or one of two forms for p points and a covariance from n mocks.
+
+        Sellentin and Heavens: -(n / 2) ln(1 + chi2 / (n - 1)). Hartlap: -(chi2 / 2) (n - p - 2) / (n - 1).
+        """
         if self._n_mocks and self._correction == "sellentin_heavens":
             return -self._n_mocks / 2 * float(np.log1p(self.chi2(model) / (self._n_mocks - 1)))
         return -self.hartlap * self.chi2(model) / 2

@@ -18,12 +18,16 @@ def lagrange_weights(nodes: FloatArray, x: FloatArray) -> FloatArray:
 
 
 def cubic_rows(table: FloatArray, position: FloatArray) -> FloatArray:
-    """Each row of `table` at the fractional columns in the same row of `position`, away from its ends."""
+    """Each row of `table` (n_row, n_column) at the fractional columns in that row of `position` (n_row, n).
+
+    It is the cubic through the four nearest columns, so positions must stay away from the ends.
+    """
     column = position.astype(np.intp)
-    x, place = position - column, column + table.shape[1] * np.arange(len(table))[:, None]
-    before, left, right, after = (table.take(place + step) for step in (-1, 0, 1, 2))
-    at_left, at_right = before - 2 * left + right, left - 2 * right + after
-    return left + x * (right - left + (x - 1) / 6 * (at_left * (2 - x) + at_right * (1 + x)))
+    x = position - column
+    flat_index = column + table.shape[1] * np.arange(len(table))[:, None]
+    before, left, right, after = (table.take(flat_index + step) for step in (-1, 0, 1, 2))
+    left_curvature, right_curvature = before - 2 * left + right, left - 2 * right + after
+    return left + x * (right - left + (x - 1) / 6 * (left_curvature * (2 - x) + right_curvature * (1 + x)))
 
 
 @dataclass(frozen=True)
@@ -51,7 +55,7 @@ class LogGrid:
         )
 
     def matrix(self, x: FloatArray) -> sparse.csr_array:
-        """From values at the nodes to values at `x`; constant beyond the ends."""
+        """The matrix (x.size, size) from values at the nodes to values at `x`; constant beyond the ends."""
         inside = np.clip(x, self.start, self.stop)
         position = np.log((inside + self.offset) / (self.start + self.offset)) * (self.size - 1) / self._span
         first = np.clip(position.astype(int) - self.order // 2 + 1, 0, self.size - self.order)

@@ -11,7 +11,10 @@ _LAST_SCALED_MULTIPOLE = 4.5  # (ell + 1/2) / nside
 
 
 def _pixel_sides() -> tuple[FloatArray, FloatArray]:
-    """The two sides (times nside) of the parallelogram at sample places, and each place's share of the sky."""
+    """Pixels as parallelograms, at sample places in the equatorial belt and the polar caps.
+
+    Returns their sides times nside, of shape (2 sides, 2 axes, n_place), and each place's share of the sky.
+    """
     nodes, weights = np.polynomial.legendre.leggauss(8)
     unit, share = (nodes + 1) / 2, weights / 2
 
@@ -31,6 +34,10 @@ def _pixel_sides() -> tuple[FloatArray, FloatArray]:
 
 @cache
 def _squared_window() -> Chebyshev:
+    """The squared window as a function of x = sqrt(ell (ell + 1)) / nside.
+
+    A parallelogram's Fourier transform is a product of two sincs; its square is averaged over directions and places.
+    """
     sides, shares = _pixel_sides()
     angle = np.pi * (np.arange(16) + 0.5) / 16
     along = np.einsum("sap,ad->sdp", sides, [np.cos(angle), np.sin(angle)])
@@ -43,7 +50,7 @@ def _squared_window() -> Chebyshev:
 
 
 def pixel_window(nside: int, lmax: int) -> FloatArray:
-    """The window for ell = 0 to `lmax`; zero above 4.5 nside."""
+    """The factor that averaging over pixels puts on a map's a_lm, with shape (lmax + 1,); zero above 4.5 nside."""
     ell = np.arange(lmax + 1)
     scaled = np.sqrt(ell * (ell + 1.0)) / nside
     inside = scaled <= _LAST_SCALED_MULTIPOLE

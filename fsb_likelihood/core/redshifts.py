@@ -22,6 +22,7 @@ class Histogram:
 
     @property
     def mean(self) -> float:
+        """The mean redshift."""
         return float(self.density @ np.diff(self.edges**2)) / 2
 
     @property
@@ -39,19 +40,22 @@ class Histogram:
 
 
 def _normalised(edges: FloatArray, density: FloatArray) -> Histogram:
+    """The histogram with unit integral, less the cells of its negligible tails."""
     cumulative = np.cumsum(density * np.diff(edges))
     first, last = np.searchsorted(cumulative / cumulative[-1], [_NEGLIGIBLE_TAIL, 1 - _NEGLIGIBLE_TAIL])
     return Histogram(edges[first : last + 2], density[first : last + 1] / cumulative[-1])
 
 
 def _nearest_row(z: FloatArray, nz: FloatArray) -> Histogram:
+    """The histogram that has the value of the nearest row at every z."""
     return _normalised(np.concatenate([z[:1], (z[1:] + z[:-1]) / 2, z[-1:]]), nz)
 
 
 def histogram_of(z: FloatArray, nz: FloatArray) -> Histogram:
-    """Each row holds up to half way to its neighbours, which keeps the weight of steps and spikes.
+    """The normalised n(z) that a table of z and dN/dz stands for.
 
-    A table that resolves a smooth curve, with no sharp edge, is first refined by the spline that CCL uses.
+    Each row holds up to half way to its neighbours, which keeps the weight of steps and spikes. A table that resolves
+    a smooth curve, with no sharp edge, is first refined by the spline that CCL uses.
     """
     plain = _nearest_row(z, nz)
     beside_zero = np.abs(np.diff(nz))[nz[1:] * nz[:-1] == 0]
@@ -63,6 +67,6 @@ def histogram_of(z: FloatArray, nz: FloatArray) -> Histogram:
 
 
 def table_of(edges: FloatArray, density: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """Rows just inside each bin's edges: they mean this histogram however they are interpolated."""
+    """A histogram as z and dN/dz: rows just inside the edges of each bin, so that any interpolation keeps it."""
     inset = 1e-6 * np.diff(edges)
     return np.column_stack([edges[:-1] + inset, edges[1:] - inset]).ravel(), np.repeat(density, 2)

@@ -1,6 +1,7 @@
 """The one concept behind every data point: a spectrum between a field and a field or filtered product."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,12 +14,24 @@ TRANSFER_TEMPLATES = ("tree", "quadratic", "cosine", "poisson_cl", "poisson_cons
 _NEGLIGIBLE_WEIGHT = 1e-3  # of a filter's peak
 
 
+class FilteredField(NamedTuple):
+    """a_L: the field a with its harmonics multiplied by the filter W^L_ell (eq. 7 of arXiv:2409.07980)."""
+
+    tracer: str
+    filter: int  # a row of the table of filters
+
+
 @dataclass(frozen=True, order=True)
 class Leg:
-    """A field (one tracer, no filters) or a product of two filtered fields."""
+    """One side of a spectrum: a field (one tracer, no filters), or a product of two filtered fields."""
 
     tracers: tuple[str, ...]
     filters: tuple[int, ...] = ()
+
+    @property
+    def factors(self) -> tuple[FilteredField, ...]:
+        """a_L and b_M of the product a_L b_M; none for a plain field."""
+        return tuple(map(FilteredField, self.tracers, self.filters))
 
 
 @dataclass(frozen=True, order=True)
@@ -34,6 +47,7 @@ class Statistic:
 
     @property
     def legs(self) -> tuple[Leg, Leg]:
+        """The two maps whose cross-spectrum this is: (a, b) for a C_ell, and (a_L b_M, c) for an FSB."""
         return Leg(self.tracers[:-1], self.filters), Leg(self.tracers[-1:])
 
     def __str__(self) -> str:
@@ -44,8 +58,18 @@ class Statistic:
         return f"FSB {names}, " + (f"filter {first}" if first == second else f"filters {first} and {second}")
 
 
+def commonest_tracer(tracers: tuple[str, ...]) -> str:
+    """The tracer that repeats, such as g in (g, g, k); the first if none does."""
+    return max(tracers, key=tracers.count)
+
+
+def rarest_tracer(tracers: tuple[str, ...]) -> str:
+    """The odd one out, such as k in (g, g, k); the first if there is none."""
+    return min(tracers, key=tracers.count)
+
+
 def poisson_pairs(tracers: tuple[str, ...]) -> list[int]:
-    """The legs of a triple whose two partners are one sample: each carries a C_ell / nbar term."""
+    """The places in a triple whose two partners are one sample: each has a term C_ell / nbar (eq. 33)."""
     return [leg for leg in range(3) if tracers[leg - 1] == tracers[leg - 2]]
 
 

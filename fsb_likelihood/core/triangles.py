@@ -13,9 +13,11 @@ from scipy.special import eval_legendre, legendre_p_all
 
 from ..runtime.arrays import FloatArray
 
-# A coupling kernel as a polynomial in x = (ell + 1/2)^2: powers on the two linear legs and the vertex.
+# A second-order kernel K(l1, l2; l3), such as F2, as a polynomial in x = (ell + 1/2)^2: {(i, j, k): c} is the sum
+# of c x1^i x2^j x3^k. Legs 1 and 2 are linear; leg 3, the "vertex", is the field that is taken to second order.
 Kernel = dict[tuple[int, int, int], float]
 
+# With mu = (x3 - x1 - x2) / (2 sqrt(x1 x2)), the cosine between the linear legs: mu^2, and (mu / 2) (k1/k2 + k2/k1).
 _COSINE_SQUARED: Kernel = {
     (0, 0, 0): 0.5, (1, -1, 0): 0.25, (-1, 1, 0): 0.25, (-1, 0, 1): -0.5, (0, -1, 1): -0.5, (-1, -1, 2): 0.25,
 }  # fmt: skip
@@ -24,6 +26,7 @@ _ONE: Kernel = {(0, 0, 0): 1.0}
 
 
 def combine_kernels(*terms: tuple[float, Kernel]) -> Kernel:
+    """The sum of factor times kernel over the `terms`."""
     total: Kernel = defaultdict(float)
     for factor, kernel in terms:
         for powers, coefficient in kernel.items():
@@ -31,9 +34,9 @@ def combine_kernels(*terms: tuple[float, Kernel]) -> Kernel:
     return dict(total)
 
 
-# Each multiplies P1 P2, to be summed over the three places of the vertex.
+# Each gives a bispectrum K P1 P2 + 2 permutations: 2 F2 (eqs. 31 and 32 of arXiv:2409.07980), 1, and mu^2 - 1/3.
 KERNELS: dict[str, Kernel] = {
-    "tree": combine_kernels((10 / 7, _ONE), (2.0, _SHIFT), (4 / 7, _COSINE_SQUARED)),  # 2 F2
+    "tree": combine_kernels((10 / 7, _ONE), (2.0, _SHIFT), (4 / 7, _COSINE_SQUARED)),
     "quadratic": _ONE,
     "tidal": combine_kernels((1.0, _COSINE_SQUARED), (-1 / 3, _ONE)),
 }
@@ -66,29 +69,36 @@ def _flat_product(rows: FloatArray, matrix: FloatArray) -> FloatArray:
 
 
 class Quadrature:
-    """Legendre transforms up to `lmax`, exact where the three multipoles add up to at most `degree`."""
+    """Legendre transforms up to `lmax`, exact where the three multipoles add up to at most `degree`.
+
+    Multipoles and nodes are always the last axis.
+    """
 
     def __init__(self, lmax: int, *, degree: int | None = None) -> None:
         mu, weights = gauss_legendre((3 * lmax if degree is None else degree) // 2 + 1)
         self.lmax = lmax
-        self.weights = weights / 2
+        self.weights = weights / 2  # (n_node,); they add up to one
         self.legendre = legendre_p_all(lmax, mu)[0]  # (n_ell, n_node)
-        self.modes = (2 * np.arange(lmax + 1) + 1) / (4 * np.pi)
+        self.modes = (2 * np.arange(lmax + 1) + 1) / (4 * np.pi)  # per steradian
 
     def project(self, rows: FloatArray) -> FloatArray:
-        """The sum over ell of rows P_ell(mu). Multipoles that no row uses cost nothing."""
+        """sum_l f_l P_l(mu) for each row f: (..., n_ell) to (..., n_node). Multipoles that no row uses cost nothing."""
         used = np.flatnonzero(rows.reshape(-1, rows.shape[-1]).any(axis=0))
         span = slice(used[0], used[-1] + 1) if used.size else slice(0, 0)
         return _flat_product(rows[..., span], self.legendre[span])
 
     def correlation(self, spectra: FloatArray) -> FloatArray:
-        """The correlation function of each spectrum at the nodes."""
+        """The correlation function xi(mu) = sum_l (2l + 1) / (4 pi) C_l P_l(mu): (..., n_ell) to (..., n_node)."""
         return self.project(spectra * self.modes[: spectra.shape[-1]])
 
     def spectrum(self, correlations: FloatArray, n_ell: int | None = None) -> FloatArray:
-        """The inverse of `correlation`, for the first `n_ell` multipoles."""
+        """The spectrum C_l = 2 pi integral of xi(mu) P_l(mu) dmu, for the first `n_ell` multipoles."""
         return _flat_product(correlations * (4 * np.pi * self.weights), self.legendre[:n_ell].T)
 
     def couple(self, left: FloatArray, correlation: FloatArray, right: FloatArray) -> FloatArray:
-        """left X right^T for projected rows, with X the 3j kernel of the spectrum behind `correlation`."""
+        """A Xi[C] B^T, from `left` = project(A), `correlation` = correlation(C) and `right` = project(B).
+
+        Xi[C]_ll' = sum_L (2L + 1) / (4 pi) C_L (l l' L; 0 0 0)^2 is the kernel of the mode-coupling matrix and of the
+        covariance. It is never formed.
+        """
         return (left * (self.weights * correlation)) @ right.T

@@ -21,22 +21,33 @@ _REDUNDANT = 0.2  # variance of a combination of points, relative to that of ind
 
 
 def _reached(plan: Plan, statistic: Statistic, quadrature: Quadrature) -> BoolArray:
+    """True (n_band,) where the centre of a band closes a triangle with the two filters, and enough triangles do."""
     filters, edges = plan.filters[list(statistic.filters)], plan.active_edges
     (start1, stop1), (start2, stop2) = map(filter_range, filters)
     centres = (edges[:-1] + edges[1:] - 1) / 2
     closes = (centres > max(start1 - stop2, start2 - stop1)) & (centres < stop1 + stop2 - 1)
     triangles = quadrature.spectrum(quadrature.correlation(filters**2).prod(axis=0))
-    return closes & (binning_matrix(edges, plan.lmax) @ triangles > _FEW_TRIANGLES * triangles.max())
+    enough = binning_matrix(edges, plan.lmax) @ triangles > _FEW_TRIANGLES * triangles.max()
+    return closes & enough
 
 
 def _independent(plan: Plan, statistics: list[Statistic], kept: BoolArray, quadrature: Quadrature) -> BoolArray:
-    """Drop points until none is nearly a combination of the others, for white Gaussian fields."""
-    wick = Wick(quadrature, plan.filters, plan.active_edges, lambda a, b: np.full(plan.lmax + 1, float(a == b)))
+    """`kept` (n_statistic, n_band), less points until none is nearly a combination of the others.
+
+    The test is on the full-sky covariance of white Gaussian fields, disconnected + N222, in units of the disconnected
+    errors. While its least eigenvalue is small, the point with most weight in that eigenvector goes.
+    """
+
+    def white_spectrum(first: str, second: str) -> FloatArray:
+        return np.full(plan.lmax + 1, float(first == second))
+
+    wick = Wick(quadrature, plan.filters, plan.active_edges, white_spectrum)
     knox = binning_matrix(plan.active_edges, plan.lmax) ** 2 / (2 * np.arange(plan.lmax + 1) + 1)
 
     def diagonal_block(i: int, j: int) -> FloatArray:
-        (first, one), (second, two) = statistics[i].legs, statistics[j].legs
-        return np.diag(knox @ quadrature.spectrum(wick.product_correlation(first, second))) * (one == two)
+        (product_i, field_i), (product_j, field_j) = statistics[i].legs, statistics[j].legs
+        product_spectrum = quadrature.spectrum(wick.product_correlation(product_i, product_j))
+        return np.diag(knox @ product_spectrum) * (field_i == field_j)
 
     diagonal = symmetric_blocks(len(statistics), diagonal_block)
     total = diagonal + symmetric_blocks(len(statistics), lambda i, j: wick.n222(statistics[i], statistics[j]))
@@ -55,7 +66,7 @@ def select_points(plan: Plan, quadrature: Quadrature) -> BoolArray:
     edges = plan.active_edges
     written = (edges[:-1] >= plan.band_edges[0]) & (edges[1:] <= min(plan.band_edges[-1], plan.ell_max + 1))
     kept = np.tile(written, (len(plan.statistics), 1))
-    families = defaultdict(list)
+    families = defaultdict(list)  # the FSBs of the same three fields, in any order
     for row, statistic in enumerate(plan.statistics):
         if statistic.filters:
             kept[row] &= _reached(plan, statistic, quadrature)

@@ -9,7 +9,7 @@ from itertools import combinations, combinations_with_replacement
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from ..core.statistic import Leg, Statistic
+from ..core.statistic import Leg, Statistic, commonest_tracer, rarest_tracer
 from ..estimator.estimator import Estimator, LegSpectra
 from ..estimator.separable import Separable, separable_fsb, shape_coefficients, shape_functions
 from ..runtime.arrays import FloatArray
@@ -32,10 +32,10 @@ def _covariance_of(power: FloatArray, correlation: FloatArray) -> FloatArray:
 
 
 class SmoothModel:
-    """`spectra` of all legs, the `bispectrum` of any three fields, and each product's `gain` in each band.
+    """Smooth `spectra` of all legs, the `bispectrum` of any three fields, and the `rms_ratios` of the products.
 
-    The gain is the product's amplitude over that of Gaussian fields. N222 takes the same as the disconnected
-    term, or the two would not balance where points share triangles.
+    A filtered product's ratio (n_band,) is its rms over what Gaussian fields would give it. N222 is scaled by it, as
+    the disconnected term is through the spectra, or the two would not balance where points share triangles.
     """
 
     def __init__(self, estimator: Estimator, measured: LegSpectra) -> None:
@@ -43,9 +43,9 @@ class SmoothModel:
         self._estimator, self._measured = estimator, measured
         self._start, self._stop = max(2, int(plan.active_edges[0])), int(plan.active_edges[-1])
         self._basis = spline_basis(self._start, self._stop, plan.lmax)
-        self._signal_bispectrum = cache(self._fit_bispectrum)
+        self._amplitudes = cache(self._fit_bispectrum)
         self.spectra = LegSpectra(measured.legs, np.zeros_like(measured.values))
-        self.gain: dict[Leg, FloatArray] = {}
+        self.rms_ratios: dict[Leg, FloatArray] = {}
 
         n_fields = len(estimator.fields)
         self.spectra.values[:n_fields, :n_fields] = self._fit_fields()
@@ -57,7 +57,7 @@ class SmoothModel:
             self.spectra.values[n_fields:, n_fields:] = self._fit_products(fsbs)
 
     def _modes(self, first: Leg, second: Leg) -> FloatArray:
-        """The number of modes at each multipole that the fits may use."""
+        """(2 ell + 1) fsky at each multipole that the fit to a spectrum may use, and zero at the others."""
         ell = np.arange(self._estimator.plan.lmax + 1)
         usable = (ell >= self._start) & (ell < self._stop)
         for leg in (first, second):
@@ -67,6 +67,10 @@ class SmoothModel:
         return usable * (2 * ell + 1) * self._estimator.masks.sky_fraction(first, second)
 
     def _fit_fields(self) -> FloatArray:
+        """The spectra (n_field, n_field, n_ell) of the fields: splines for the power and the correlation coefficients.
+
+        Beyond the last band, the power is a running mean of the measured one.
+        """
         legs = [Leg((name,)) for name in self._estimator.fields]
         power = np.empty((len(legs), self._basis.shape[0]))
         for row, leg in enumerate(legs):
@@ -83,12 +87,13 @@ class SmoothModel:
         return _covariance_of(power, correlation)
 
     def signal(self, first: str, second: str) -> FloatArray:
+        """The smooth spectrum (n_ell,) of two fields, less any known shot noise."""
         total = self.spectra.of_fields(first, second)
         noise = self._estimator.poisson_amplitudes(Statistic((first, second)))
-        return np.maximum(total - noise[0], _LEAST_SIGNAL * total) if noise else total
+        return np.maximum(total - noise.pair, _LEAST_SIGNAL * total) if noise else total
 
     def _gaussian_products(self) -> FloatArray:
-        """The masked products' spectra if the fields were Gaussian."""
+        """The spectra (n_product, n_product, n_ell) that the masked products would have if the fields were Gaussian."""
         estimator, masks = self._estimator, self._estimator.masks
         wick = Wick(estimator.quadrature, estimator.plan.filters, estimator.plan.active_edges, self.spectra.of_fields)
         spectra = np.zeros((len(estimator.products),) * 2 + (estimator.plan.lmax + 1,))
@@ -107,6 +112,7 @@ class SmoothModel:
         return self._gaussian[place, place]
 
     def _measurements_of(self, triple: tuple[str, ...]) -> list[Statistic]:
+        """Every cross-spectrum of a product and a field that measures the bispectrum of these fields, in any order."""
         return [
             Statistic((*leg.tracers, name), leg.filters)
             for leg in self._estimator.products
@@ -115,12 +121,15 @@ class SmoothModel:
         ]
 
     def _functions(self, triple: tuple[str, ...]) -> FloatArray:
-        """Shapes built on the spectrum of the triple's repeated field, or else of a filtered one."""
-        reference = max(self._measurements_of(triple)[0].tracers, key=triple.count)
-        return shape_functions(self.signal(reference, reference), self.signal(reference, min(triple, key=triple.count)))
+        """`shape_functions` built on the spectrum of the triple's repeated field, or else of a filtered one."""
+        reference = commonest_tracer(self._measurements_of(triple)[0].tracers)
+        return shape_functions(self.signal(reference, reference), self.signal(reference, rarest_tracer(triple)))
 
     def _fit_bispectrum(self, triple: tuple[str, ...]) -> dict[str, float]:
-        """The amplitude of each shape. Those of the Poisson terms are fitted only if nbar is unknown."""
+        """The amplitude of each shape, by least squares on all measured FSBs of the triple with Gaussian errors.
+
+        Those of the Poisson terms are fitted only if nbar is unknown.
+        """
         estimator, names = self._estimator, _SIGNAL_SHAPES + _POISSON_SHAPES
         statistics, functions = self._measurements_of(triple), self._functions(triple)
         shapes, data = [], []
@@ -134,37 +143,51 @@ class SmoothModel:
         design, target = np.hstack(shapes).T, np.hstack(data)
 
         known = np.array(estimator.poisson_amplitudes(statistics[0]) or ())
-        free = design[:, : len(names) - known.size]
+        free, fixed = np.hsplit(design, [len(names) - known.size])
         scale = np.linalg.norm(free, axis=0) + np.finfo(float).tiny
-        fitted = np.linalg.lstsq(free / scale, target - design[:, free.shape[1] :] @ known, rcond=1e-3)[0] / scale
+        fitted = np.linalg.lstsq(free / scale, target - fixed @ known, rcond=1e-3)[0] / scale
         return dict(zip(names, np.append(fitted, known), strict=True))
 
     def bispectrum(self, triple: tuple[str, ...]) -> Separable:
-        """Where no product measures the triple, the middle field's own, scaled by how the others trace it."""
-        identity, own = tuple(sorted(triple)), (triple[1],) * 3
-        if self._measurements_of(identity):
-            amplitudes = self._signal_bispectrum(identity)
-            coefficients = [amplitude * shape_coefficients(name, triple) for name, amplitude in amplitudes.items()]
-            return Separable(self._functions(identity), np.sum(coefficients, axis=0))
+        """The fitted b(l1, l2, l3) of three fields, with its Poisson terms."""
+        unordered = tuple(sorted(triple))
+        if not self._measurements_of(unordered):
+            return self._borrowed_bispectrum(triple)
+        amplitudes = self._amplitudes(unordered)
+        coefficients = [amplitude * shape_coefficients(name, triple) for name, amplitude in amplitudes.items()]
+        return Separable(self._functions(unordered), np.sum(coefficients, axis=0))
+
+    def _borrowed_bispectrum(self, triple: tuple[str, ...]) -> Separable:
+        """For a triple that nothing measures: the middle field m's own signal, times C^xm / C^mm for each field x.
+
+        It is zero if that is not measured either.
+        """
+        middle = triple[1]
+        own = (middle,) * 3
         if not self._measurements_of(own):
             return Separable(np.zeros((1, self._basis.shape[0])), np.zeros((1, 1, 1)))
-        modes = self._modes(Leg(own[:1]), Leg(own[:1]))
-        scale = np.prod([modes @ self.signal(name, own[0]) / (modes @ self.signal(*own[:2])) for name in triple])
-        coefficients = [self._signal_bispectrum(own)[name] * shape_coefficients(name) for name in _SIGNAL_SHAPES]
-        return Separable(self._functions(own), scale * np.sum(coefficients, axis=0))
+        modes = self._modes(Leg((middle,)), Leg((middle,)))
+        relative_biases = [modes @ self.signal(name, middle) / (modes @ self.signal(middle, middle)) for name in triple]
+        coefficients = [self._amplitudes(own)[name] * shape_coefficients(name) for name in _SIGNAL_SHAPES]
+        return Separable(self._functions(own), np.prod(relative_biases) * np.sum(coefficients, axis=0))
 
     def _fsb(self, product: Leg, name: str) -> FloatArray:
+        """The smooth cross-spectrum (n_ell,) of a product and a field: the FSB of the fitted bispectrum."""
         triple = (*product.tracers, name)
         filters = self._estimator.plan.filters[list(product.filters)]
         return separable_fsb(self._estimator.quadrature, self.bispectrum(triple), filters)
 
     def _fit_products(self, fsbs: FloatArray) -> FloatArray:
-        """What the fields explain through the FSB, plus a positive remainder of nearly Gaussian shape."""
+        """The spectra (n_product, n_product, n_ell) of the products, from their `fsbs` (n_product, n_field, n_ell).
+
+        They are Phi C^-1 Phi^T, which the fields explain, plus a positive remainder: the Gaussian spectra times a
+        spline. The matrix of all legs is then positive at each multipole. Also sets `rms_ratios`.
+        """
         products, n_fields = self._estimator.products, len(self._estimator.fields)
         inverse = np.linalg.inv(self.spectra.values[:n_fields, :n_fields].transpose(2, 0, 1))
         explained = np.einsum("ial,lab,jbl->ijl", fsbs, inverse, fsbs, optimize=True)
         gaussian = np.einsum("iil->il", self._gaussian)
-        power, binning = gaussian.copy(), self._estimator.coupling.binning[: self._estimator.coupling.n_band]
+        power, binning = gaussian.copy(), self._estimator.coupling.active_binning
         for row, leg in enumerate(products):
             if (modes := self._modes(leg, leg)).any():
                 ratio = fit_power(
@@ -172,7 +195,7 @@ class SmoothModel:
                 )
                 used = np.flatnonzero(modes)
                 power[row] *= ratio[np.clip(np.arange(ratio.size), used[0], used[-1])]
-            self.gain[leg] = np.sqrt(binning @ power[row] / (binning @ gaussian[row]))
+            self.rms_ratios[leg] = np.sqrt(binning @ power[row] / (binning @ gaussian[row]))
         correlation = self._gaussian / np.sqrt(gaussian[:, None] * gaussian[None])
         for (i, first), (j, second) in combinations(enumerate(products), 2):
             ratio = (self._measured(first, second) - explained[i, j]) / np.sqrt(power[i] * power[j])

@@ -20,6 +20,7 @@ def spline_basis(start: int, stop: int, lmax: int) -> FloatArray:
 
 
 def _penalty(size: int, order: int, scatter: float) -> FloatArray:
+    """The inverse prior covariance (size, size) of coefficients whose differences of this `order` have `scatter`."""
     differences = np.diff(np.eye(size), order, axis=0) / scatter
     return differences.T @ differences + 1e-6 * np.eye(size)
 
@@ -27,7 +28,10 @@ def _penalty(size: int, order: int, scatter: float) -> FloatArray:
 def fit_power(
     measured: FloatArray, shape: FloatArray, modes: FloatArray, basis: FloatArray, *, offset: FloatArray | float = 0.0
 ) -> FloatArray:
-    """The positive factor f for which offset + f shape best explains an auto-spectrum with `modes` per multipole."""
+    """The smooth positive factor f (n_ell,) for which offset + f shape best explains a measured auto-spectrum.
+
+    ln f is a spline in `basis`. Each multipole is chi-squared distributed, with `modes` degrees of freedom.
+    """
     level = np.average(measured / (shape + offset), weights=modes)
     penalty = _penalty(basis.shape[1], 2, _LOG_CURVATURE)
     coefficients = np.zeros(basis.shape[1])
@@ -35,7 +39,8 @@ def fit_power(
         fitted = level * shape * np.exp(basis @ coefficients)
         slopes = basis * (fitted / (fitted + offset))[:, None]
         gradient = slopes.T @ (modes / 2 * (measured / (fitted + offset) - 1)) - penalty @ coefficients
-        step = np.linalg.solve((slopes.T * modes / 2) @ slopes + penalty, gradient)
+        fisher = (slopes.T * modes / 2) @ slopes + penalty
+        step = np.linalg.solve(fisher, gradient)
         coefficients += step / max(1.0, np.abs(step).max())
         if np.abs(step).max() < 1e-7:
             break
@@ -43,6 +48,7 @@ def fit_power(
 
 
 def fit_correlation(measured: FloatArray, modes: FloatArray, basis: FloatArray) -> FloatArray:
+    """A smooth curve (n_ell,) through a measured correlation coefficient of variance 1 / `modes`: least squares."""
     weighted = basis.T * modes
     penalty = _penalty(basis.shape[1], 1, _CORRELATION_SLOPE)
     return basis @ np.linalg.solve(weighted @ basis + penalty, weighted @ measured)

@@ -1,31 +1,33 @@
-"""The joint analytic covariance of spectra and FSBs."""
+"""The joint analytic covariance of spectra and FSBs: disconnected + N222 + N32, and what completes N32."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
+from ..core.poisson import NO_SHOT_NOISE
 from ..core.statistic import Leg, Statistic
 from ..estimator.coupling import symmetric_blocks
 from ..estimator.estimator import Alms, Estimator, FilteredMaps, LegSpectra
 from ..estimator.transforms import cross_spectrum, filter_alm
-from ..runtime.arrays import FloatArray
+from ..runtime.arrays import BoolArray, FloatArray
 from ..runtime.errors import InputError
 from .smooth import SmoothModel
-from .wick import Wick
+from .wick import Wick, n32_pairings
 
 
 @dataclass(frozen=True)
 class CovarianceTerms:
-    """Each term in the order of the data vector."""
+    """Each term as a matrix (n_point, n_point), in the order of the data vector."""
 
-    disconnected: FloatArray
-    n222: FloatArray
-    n32: FloatArray
-    completion: FloatArray
+    disconnected: FloatArray  # if fields and filtered products were all Gaussian (eqs. 23 and 25)
+    n222: FloatArray  # between FSBs (eq. 24)
+    n32: FloatArray  # between FSBs and spectra (eq. 26)
+    completion: FloatArray  # between FSBs: what N32 implies for them; not in the paper
 
     @property
     def total(self) -> FloatArray:
@@ -35,48 +37,85 @@ class CovarianceTerms:
 def _measured_n32(
     estimator: Estimator, wick: Wick, alms: Alms, filtered: FilteredMaps, fsb: Statistic, cl: Statistic
 ) -> FloatArray:
-    """N32 with the map's own bispectrum: two transforms for each band that a filter overlaps."""
-    masks, transforms = estimator.masks, estimator.transforms
-    binning = estimator.coupling.binning[: estimator.coupling.n_band]
+    """The full-sky N32 block (n_band, n_band), as `Wick.n32` but with the map's own bispectrum (eqs. 26 and 27).
+
+    For each band of the spectrum, z is filtered by that band's W^L_l' C^ay_l' / (2l' + 1), multiplied by b_M, and
+    correlated with the FSB's third field: two transforms for each band that a filter overlaps.
+    """
+    masks, transforms, binning = estimator.masks, estimator.transforms, estimator.coupling.active_binning
     square, third = masks.square(fsb.tracers[:2]), fsb.legs[1]
+    modes = 2 * np.arange(estimator.plan.lmax + 1) + 1
     block = np.zeros((len(binning),) * 2)
-    for order, (count, (a, w_a, b, _), (y, z)) in enumerate(terms := wick.n32_terms(fsb, cl)):
-        partner = filtered(b, fsb.filters[1 - 2 * order // len(terms)]) * masks.maps[square]
-        weight = masks.times(square, masks.times(masks.of(Leg((b,))), masks.of(Leg((z,)))))
-        if overlap := masks.mean_product(weight, masks.of(third)):
-            rows = binning * w_a * wick.spectra(a, y) / (2 * np.arange(w_a.size) + 1)
-            for band in np.flatnonzero(rows.any(axis=1)):
-                alm = transforms.analysis(partner * transforms.synthesis(filter_alm(alms[Leg((z,))], rows[band])))
-                block[:, band] += count * binning @ cross_spectrum(alm, alms[third]) / overlap
+    for pairing in n32_pairings(fsb, cl):
+        b_map, z = filtered(*pairing.b) * masks.maps[square], Leg((pairing.z,))
+        product_mask = masks.times(square, masks.times(masks.of(Leg((pairing.b.tracer,))), masks.of(z)))
+        overlap = masks.mean_product(product_mask, masks.of(third))
+        if not overlap:
+            continue
+        band_filters = binning * wick.filtered_spectrum(pairing.a, pairing.y) / modes
+        for band in np.flatnonzero(band_filters.any(axis=1)):
+            z_map = transforms.synthesis(filter_alm(alms[z], band_filters[band]))
+            pseudo = cross_spectrum(transforms.analysis(b_map * z_map), alms[third])
+            block[:, band] += pairing.multiplicity * binning @ pseudo / overlap
     return block
 
 
+class _LocalVariance(NamedTuple):
+    """A masked leg's variance in each band and pixel, as a sum of parts: signal, noise, or products of them."""
+
+    shares: FloatArray  # (n_part, n_band): of the leg's power; they add up to one
+    profiles: FloatArray  # (n_part, n_pixel); the first is that of pure signal
+
+
+def _field_variance(estimator: Estimator, name: str, power: FloatArray) -> _LocalVariance:
+    """Signal goes as w^2, and shot noise as w^2 / completeness. `power` is their sum, in each band or for all."""
+    footprint = estimator.footprints[name]
+    noise = estimator.poisson_amplitudes(Statistic((name, name))) or NO_SHOT_NOISE
+    noise_share = np.minimum(noise.pair / power, 1.0) * np.ones(estimator.coupling.n_band)
+    profiles = footprint.mask**2 * np.array([np.ones_like(footprint.mask), footprint.noise_profile])
+    return _LocalVariance(np.array([1 - noise_share, noise_share]), profiles / profiles.mean(axis=1, keepdims=True))
+
+
+def _product_variance(estimator: Estimator, leg: Leg, spectra: LegSpectra) -> _LocalVariance:
+    """The product of the variances of the two filtered fields, times the square of the product's own mask."""
+    fields = []
+    for name, number in leg.factors:
+        modes = (2 * np.arange(estimator.plan.lmax + 1) + 1) * estimator.plan.filters[number] ** 2
+        fields.append(_field_variance(estimator, name, modes / modes.sum() @ spectra.of_fields(name, name)))
+    (first, second), square = fields, estimator.masks.maps[estimator.masks.square(leg.tracers)]
+    return _LocalVariance(
+        shares=np.array([one * two for one, two in product(first.shares, second.shares)]),
+        profiles=np.array([square**2 * one * two for one, two in product(first.profiles, second.profiles)]),
+    )
+
+
 def _depth_factors(estimator: Estimator, statistic: Statistic, spectra: LegSpectra) -> FloatArray:
-    """The factor on each band's error because shot noise, unlike signal, is larger where a survey is shallow."""
+    """The factor (n_band,) on each error because shot noise, unlike signal, is larger where a survey is shallow.
+
+    Legs with the local variances V1 and V2 give their spectrum a variance in proportion to <V1 V2> / (<V1> <V2>). The
+    factor is the root of that, over its value for pure signal, which the terms of the covariance assume.
+    """
     footprints = [estimator.footprints[name] for name in statistic.tracers]
-    binning = estimator.coupling.binning[: estimator.coupling.n_band]
-    if all(footprint.uniform or footprint.noise is None for footprint in footprints):
-        return np.ones(len(binning))
-    averages = [(2 * np.arange(weights.size) + 1) * weights**2 for weights in estimator.plan.filters]
-    averages = [averages[number] / averages[number].sum() for number in statistic.filters] or [binning]
-    shares, profiles = [], []
-    for name, footprint, average in zip(statistic.tracers, footprints, [*averages, binning], strict=True):
-        noise = (estimator.poisson_amplitudes(Statistic((name, name))) or (0.0,))[0]
-        share = np.minimum(noise / (average @ spectra.of_fields(name, name)), 1.0) * np.ones(len(binning))
-        shares.append(np.array([1 - share, share]))
-        both = footprint.mask**2 * np.array([np.ones_like(footprint.mask), footprint.noise_profile])
-        profiles.append(both / both.mean(axis=1, keepdims=True))
-    if statistic.filters:
-        square = estimator.masks.maps[estimator.masks.square(statistic.tracers[:2])]
-        profiles[:2] = [np.array([square**2 * one * two for one, two in product(*profiles[:2])])]
-        shares[:2] = [np.array([one * two for one, two in product(*shares[:2])])]
-    joint, alone = profiles[0] @ profiles[1].T, profiles[0].sum(axis=1)
-    actual = np.einsum("ib,ij,jb->b", shares[0], joint, shares[1]) / (alone @ shares[0])
+    if all(footprint.uniform or footprint.poisson is None for footprint in footprints):
+        return np.ones(estimator.coupling.n_band)
+
+    def variance(leg: Leg) -> _LocalVariance:
+        if leg.filters:
+            return _product_variance(estimator, leg, spectra)
+        return _field_variance(estimator, leg.tracers[0], estimator.coupling.active_binning @ spectra(leg, leg))
+
+    first, second = map(variance, statistic.legs)  # the second is a field, whose profiles have unit mean
+    joint, alone = first.profiles @ second.profiles.T, first.profiles.sum(axis=1)
+    actual = np.einsum("ib,ij,jb->b", first.shares, joint, second.shares) / (alone @ first.shares)
     return np.sqrt(actual * alone[0] / joint[0, 0])
 
 
-def _completion(disconnected: FloatArray, n32: FloatArray, is_fsb: np.ndarray) -> FloatArray:
-    """The FSB-FSB term that N32 implies: it keeps the covariance of the FSB at fixed C_ell positive."""
+def _completion(disconnected: FloatArray, n32: FloatArray, is_fsb: BoolArray) -> FloatArray:
+    """The FSB-FSB term that N32 implies, X K^-1 X^T - X0 K^-1 X0^T, with the shape of `disconnected`.
+
+    K is the covariance of the spectra, X0 the disconnected FSB-spectrum block, and X = X0 + N32. With it, the FSB's
+    covariance at fixed C_ell is that of disconnected + N222, so N32 cannot make the total indefinite.
+    """
     try:
         spectra = cho_factor(disconnected[np.ix_(~is_fsb, ~is_fsb)])
     except LinAlgError:
@@ -93,8 +132,13 @@ def _assemble(
     spectra: LegSpectra,
     wick: Wick,
     full_sky_n32: Callable[[Statistic, Statistic], FloatArray],
-    gain: Mapping[Leg, FloatArray],
+    rms_ratios: Mapping[Leg, FloatArray],
 ) -> CovarianceTerms:
+    """All terms on the cut sky: N222 and N32 are those of the full sky over the sky fraction.
+
+    They are made for every active band, and for the spectra that only the completion needs; then the data points are
+    picked out. `rms_ratios` is that of `SmoothModel`.
+    """
     statistics, n_band = estimator.plan.all_statistics, estimator.coupling.n_band
     zero = np.zeros((n_band, n_band))
 
@@ -102,8 +146,8 @@ def _assemble(
         first, second = statistics[i], statistics[j]
         if not (first.filters and second.filters):
             return zero
-        gains = np.outer(gain[first.legs[0]], gain[second.legs[0]])
-        return estimator.masks.inverse_sky_fraction(first, second) * gains * wick.n222(first, second)
+        non_gaussian = np.outer(rms_ratios[first.legs[0]], rms_ratios[second.legs[0]])
+        return estimator.masks.inverse_sky_fraction(first, second) * non_gaussian * wick.n222(first, second)
 
     def n32_block(i: int, j: int) -> FloatArray:
         first, second = statistics[i], statistics[j]
@@ -113,7 +157,8 @@ def _assemble(
 
     disconnected = estimator.coupling.disconnected(statistics, spectra)
     n222, n32 = (symmetric_blocks(len(statistics), block) for block in (n222_block, n32_block))
-    completion = _completion(disconnected, n32, np.repeat([bool(each.filters) for each in statistics], n_band))
+    is_fsb = np.repeat([each.kind == "fsb" for each in statistics], n_band)
+    completion = _completion(disconnected, n32, is_fsb)
     points = np.flatnonzero(estimator.kept)
     depth = np.concatenate([_depth_factors(estimator, each, spectra) for each in estimator.plan.statistics])[points]
     scale = np.outer(depth, depth)
@@ -125,14 +170,15 @@ def _wick(estimator: Estimator, spectra: LegSpectra) -> Wick:
 
 
 def smooth_covariance(estimator: Estimator, measured: LegSpectra) -> CovarianceTerms:
-    """With inputs from smooth shapes fitted to the measured spectra. Needs no transform of a map."""
+    """The covariance, with inputs from smooth shapes fitted to the measured spectra. Needs no transform of a map."""
     model = SmoothModel(estimator, measured)
     wick = _wick(estimator, model.spectra)
-    return _assemble(estimator, model.spectra, wick, partial(wick.n32, bispectrum=model.bispectrum), model.gain)
+    n32 = partial(wick.n32, bispectrum=model.bispectrum)
+    return _assemble(estimator, model.spectra, wick, n32, model.rms_ratios)
 
 
 def data_covariance(estimator: Estimator, alms: Alms) -> CovarianceTerms:
-    """With every input straight from the map, as in Harscouet et al. (arXiv:2409.07980)."""
+    """The covariance, with every input straight from the map, as in Harscouet et al. (arXiv:2409.07980)."""
     spectra = estimator.leg_spectra(alms)
     wick = _wick(estimator, spectra)
     n32 = partial(_measured_n32, estimator, wick, alms, estimator.filtered_maps(alms))

@@ -1,4 +1,4 @@
-"""The estimator: filter, multiply, mask again, and take pseudo-spectra."""
+"""The FSB estimator (eq. 9 of arXiv:2409.07980): filter, multiply, mask again, and take pseudo-spectra."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -24,7 +24,7 @@ FilteredMaps = Callable[[str, int], FloatArray]
 
 @dataclass(frozen=True)
 class LegSpectra:
-    """The spectra of all pairs of legs, each divided by the mean product of its two masks."""
+    """The spectra of all pairs of legs, noise included: pseudo-spectra over the mean product of their two masks."""
 
     legs: tuple[Leg, ...]
     values: FloatArray  # (n_leg, n_leg, n_ell)
@@ -46,10 +46,11 @@ class Estimator:
         self, plan: Plan, footprints: Mapping[str, Footprint], quadrature: Quadrature, kept: BoolArray
     ) -> None:
         namaster = plan.backend == "namaster"
+        transforms, coupling = (NaMasterTransforms, NaMasterCoupling) if namaster else (Transforms, Coupling)
         self.plan, self.footprints, self.quadrature, self.kept = plan, footprints, quadrature, kept
-        self.transforms = (NaMasterTransforms if namaster else Transforms)(plan.nside, n_iter=plan.n_iter)
+        self.transforms = transforms(plan.nside, n_iter=plan.n_iter)
         self.masks = Masks(footprints, self.transforms, self.quadrature)
-        self.coupling = (NaMasterCoupling if namaster else Coupling)(plan, self.masks, self.quadrature)
+        self.coupling = coupling(plan, self.masks, self.quadrature)
         self.fields = [leg.tracers[0] for leg in plan.legs if not leg.filters]
         self.products = [leg for leg in plan.legs if leg.filters]
         self._mean_templates = cache(self._orthonormal_templates)
@@ -62,12 +63,12 @@ class Estimator:
         return {statistic: np.flatnonzero(kept) for statistic, kept in rows if kept.any()}
 
     def field_alm(self, name: str, weighted_map: FloatArray) -> ComplexArray:
-        """Transform a map that is already multiplied by its mask, less its mean within the mask."""
+        """The a_lm of w (a - mean), from the map w a of the field `name`; the mean is weighted by the mask w."""
         mask = self.footprints[name].mask
         return self.transforms.analysis(weighted_map - mask * (weighted_map.sum() / mask.sum()))
 
     def filtered_maps(self, alms: Alms, *, keep: int | None = 3) -> FilteredMaps:
-        """Each field under each filter, made on demand; only the last `keep` stay in memory."""
+        """The map a_L (eq. 7) of any field and filter, made on demand; only the last `keep` stay in memory."""
 
         @lru_cache(maxsize=keep)
         def filtered(name: str, number: int) -> FloatArray:
@@ -76,22 +77,27 @@ class Estimator:
         return filtered
 
     def _orthonormal_templates(self, tracers: tuple[str, ...]) -> list[FloatArray]:
-        """The shapes of a product's mean: flat, and those of the weighted signal and noise variance."""
+        """Maps that span the mean of a filtered product, made orthonormal under its mask by Gram-Schmidt.
+
+        They are a constant, the variance of the masked signal (w_a w_b), and that of the masked shot noise.
+        """
         square = self.masks.maps[self.masks.square(tracers)]
         first, second = (self.footprints[name] for name in tracers)
-        signal = first.mask * second.mask
-        shapes = [(square > 0).astype(float), signal] + ([] if first.uniform else [signal * first.noise_profile])
+        signal_variance = first.mask * second.mask
+        shapes = [(square > 0).astype(float), signal_variance]
+        if not first.uniform:
+            shapes.append(signal_variance * first.noise_profile)
         basis: list[FloatArray] = []
         for shape in shapes:
-            size = (square * shape) @ shape
+            norm = (square * shape) @ shape
             for known in basis:
                 shape = shape - known * ((square * known) @ shape)
-            if (remaining := (square * shape) @ shape) > 1e-10 * size:
+            if (remaining := (square * shape) @ shape) > 1e-10 * norm:
                 basis.append(shape / np.sqrt(remaining))
         return basis
 
     def mask_product(self, leg: Leg, values: FloatArray) -> FloatArray:
-        """Multiply a filtered product by its mask, after removing its mean if the plan says so."""
+        """v (a_L b_M - mean) for the map `values` = a_L b_M and its mask v; the plan may keep the mean in."""
         square = self.masks.maps[self.masks.square(leg.tracers)]
         if self.plan.subtract_square_mean:
             masked = square * values
@@ -101,7 +107,7 @@ class Estimator:
         return square * values
 
     def transform(self, weighted_maps: Mapping[str, FloatArray]) -> Alms:
-        """The a_lm of every leg."""
+        """The a_lm of every field and every filtered product, from each field's map times its mask."""
         alms = {Leg((name,)): self.field_alm(name, weighted_maps[name]) for name in self.fields}
         filtered = self.filtered_maps(alms)
         for leg in progress(self.products, "Filtering"):
@@ -110,17 +116,21 @@ class Estimator:
         return alms
 
     def bandpowers(self, alms: Alms) -> FloatArray:
-        """The data vector, with known shot noise subtracted from the spectra."""
+        """The data vector (n_point,): the decoupled pseudo-spectrum of each statistic's legs (eqs. 6 and 9).
+
+        A sample's C_ell first loses its shot noise, <w^2> N2 (eq. 35). An FSB keeps its Poisson terms.
+        """
         parts = []
         for statistic, bands in self.bands.items():
             left, right = statistic.legs
             pseudo = cross_spectrum(alms[left], alms[right])
             if not statistic.filters and (noise := self.poisson_amplitudes(statistic)):
-                pseudo -= noise[0] * self.masks.mean_product(*self.masks.pair(statistic))
+                pseudo -= noise.pair * self.masks.mean_product(*self.masks.pair(statistic))
             parts.append(self.coupling.decoupling(statistic).matrix[bands] @ pseudo)
         return np.concatenate(parts)
 
     def leg_spectra(self, alms: Alms) -> LegSpectra:
+        """The inputs of the covariance. Legs whose masks do not overlap get zero."""
         legs = self.plan.legs
         values = np.zeros((len(legs), len(legs), self.plan.lmax + 1))
         for (i, first), (j, second) in combinations_with_replacement(enumerate(legs), 2):

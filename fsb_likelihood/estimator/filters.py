@@ -1,4 +1,4 @@
-"""Filter weights, as arrays of shape (n_filter, lmax + 1)."""
+"""The filters W^L_ell (eq. 7 of arXiv:2409.07980), as arrays of shape (n_filter, lmax + 1)."""
 
 import numpy as np
 
@@ -6,6 +6,7 @@ from ..runtime.arrays import FloatArray, IntArray
 
 
 def tophat_filters(edges: IntArray, *, lmax: int) -> FloatArray:
+    """One for edges[L] <= ell < edges[L + 1], and zero elsewhere."""
     ell = np.arange(lmax + 1)
     return ((ell >= edges[:-1, None]) & (ell < edges[1:, None])).astype(float)
 

@@ -6,15 +6,23 @@ from functools import cached_property
 import healpy as hp
 import numpy as np
 
+from ..core.poisson import PoissonAmplitudes
 from ..runtime.arrays import FloatArray
 
 
 @dataclass(frozen=True, eq=False)
 class Footprint:
+    """A field's mask, depth and shot noise. Maps are in RING order."""
+
     mask: FloatArray  # the weight of each pixel
     completeness: FloatArray  # expected galaxies relative to the footprint's mean
     square_mask: FloatArray | None = None  # for filtered products; None is the mask's footprint
-    noise: tuple[float, float] | None = None  # 1/nbar and 1/nbar^2 in steradians, with any galaxy weights
+    noise: tuple[float, float] | None = None  # any pair of numbers; `poisson` names them
+
+    @property
+    def poisson(self) -> PoissonAmplitudes | None:
+        """The shot noise where the completeness is one, with any galaxy weights; None if it is unknown."""
+        return None if self.noise is None else PoissonAmplitudes(*self.noise)
 
     @property
     def nside(self) -> int:
@@ -22,6 +30,7 @@ class Footprint:
 
     @property
     def product_mask(self) -> FloatArray:
+        """The mask that a product of filtered maps is multiplied by."""
         return (self.mask > 0).astype(float) if self.square_mask is None else self.square_mask
 
     @cached_property
@@ -35,11 +44,12 @@ class Footprint:
         return np.divide(1.0, self.completeness, out=np.zeros_like(self.mask), where=self.mask > 0)
 
     def mean_noise_profile(self, weights: FloatArray, power: int = 1) -> float:
+        """The mean of 1 / completeness^power over the pixels, under `weights`."""
         return 1.0 if self.uniform else float(weights @ self.noise_profile**power / weights.sum())
 
 
 def overdensity_of_counts(counts: FloatArray, mask: FloatArray, completeness: FloatArray) -> tuple[FloatArray, float]:
-    """The overdensity times the mask, and the mean count of a pixel of unit completeness."""
+    """The masked overdensity w (N / (Nbar c) - 1), and Nbar: the mean count of a pixel of completeness c = 1."""
     inside = mask > 0
     mean_count = float(counts[inside].sum() / completeness[inside].sum())
     weighted = np.zeros_like(mask)

@@ -5,7 +5,8 @@ from functools import cache
 
 import numpy as np
 
-from ..core.statistic import Leg, Statistic
+from ..core.poisson import PoissonAmplitudes
+from ..core.statistic import Leg, Statistic, commonest_tracer
 from ..core.triangles import Quadrature
 from ..runtime.arrays import ComplexArray, FloatArray
 from ..runtime.errors import InputError
@@ -14,7 +15,10 @@ from .transforms import Transforms, cross_spectrum
 
 
 class Masks:
-    """Equal masks share one number, so that nothing is computed twice for them."""
+    """Masks and their products, each known by its number: its place in `maps`. <...> is a mean over the full sky.
+
+    Equal masks share one number, so that nothing is computed twice for them.
+    """
 
     def __init__(self, footprints: Mapping[str, Footprint], transforms: Transforms, quadrature: Quadrature) -> None:
         self.footprints, self._transforms, self._quadrature = footprints, transforms, quadrature
@@ -27,6 +31,7 @@ class Masks:
         self.correlation = cache(self._correlation)
 
     def number(self, values: FloatArray) -> int:
+        """The number of a mask, which is added if it is new."""
         for number, known in enumerate(self.maps):
             if np.array_equal(known, values):
                 return number
@@ -34,26 +39,30 @@ class Masks:
         return len(self.maps) - 1
 
     def _square(self, tracers: tuple[str, ...]) -> int:
-        """The mask that a filtered product is multiplied by."""
+        """The mask v that a filtered product is multiplied by: the smaller of its two fields' product masks."""
         first, second = (self.footprints[name].product_mask for name in tracers)
         return self.number(np.minimum(first, second))
 
     def _number_of_tracers(self, tracers: tuple[str, ...]) -> int:
         if len(tracers) == 1:
             return self.number(self.footprints[tracers[0]].mask)
-        return self.times(self.square(tracers), self.times(*(self._of_tracers((name,)) for name in tracers)))
+        square = self.square(tracers)
+        first, second = (self._of_tracers((name,)) for name in tracers)
+        return self.times(square, self.times(first, second))
 
     def of(self, leg: Leg) -> int:
-        """The weight that a leg carries: a filtered product keeps those of both its fields."""
+        """The weight that a leg carries: w_a for a field, and v w_a w_b for a filtered product."""
         return self._of_tracers(leg.tracers)
 
     def _number_of_product(self, first: int, second: int) -> int:
         return self.number(self.maps[first] * self.maps[second])
 
     def times(self, first: int, second: int) -> int:
+        """The product of two masks."""
         return self._times(*sorted((first, second)))
 
     def _mean_product(self, first: int, second: int) -> float:
+        """<w1 w2>."""
         return float(self.maps[first] @ self.maps[second]) / self.maps[first].size
 
     def _analysis(self, number: int) -> ComplexArray:
@@ -64,29 +73,38 @@ class Masks:
         return self._quadrature.correlation(cross_spectrum(self._alm(first), self._alm(second)))
 
     def pair(self, statistic: Statistic) -> tuple[int, int]:
+        """The masks of a statistic's two legs, in increasing order."""
         left, right = sorted(map(self.of, statistic.legs))
         if self.mean_product(left, right) == 0:
             raise InputError(f"{statistic} cannot be measured: its masks do not overlap")
         return left, right
 
     def inverse_sky_fraction(self, first: Statistic, second: Statistic) -> float:
-        """The factor on a full-sky covariance between two statistics: 1 / fsky for one binary mask."""
+        """The factor on a full-sky covariance between two statistics, <w1 w2 w3 w4> / (<w1 w2> <w3 w4>).
+
+        It is 1 / fsky for one binary mask.
+        """
         one, two = self.pair(first), self.pair(second)
         shared = self.mean_product(self.times(*one), self.times(*two))
         return shared / (self.mean_product(*one) * self.mean_product(*two))
 
     def sky_fraction(self, first: Leg, second: Leg) -> float:
-        """The share of the full sky's modes that the spectrum of two legs has."""
+        """The share of the full sky's modes that the spectrum of two legs has: <w1 w2>^2 / <w1^2 w2^2>."""
         one, two = self.of(first), self.of(second)
         both = self.times(one, two)
         return self.mean_product(one, two) ** 2 / (self.mean_product(both, both) or 1.0)
 
-    def poisson_amplitudes(self, statistic: Statistic) -> tuple[float, float] | None:
-        """1/nbar and 1/nbar^2 as this statistic weights the sky; None without a repeated sample of known noise."""
-        name = max(statistic.tracers, key=statistic.tracers.count)
+    def poisson_amplitudes(self, statistic: Statistic) -> PoissonAmplitudes | None:
+        """N2 <1/c> and N3 <1/c^2>, with the completeness c averaged as this statistic weights the sky.
+
+        None unless a sample of known shot noise occurs in it more than once.
+        """
+        name = commonest_tracer(statistic.tracers)
         footprint = self.footprints[name]
-        if statistic.tracers.count(name) < 2 or footprint.noise is None:
+        if statistic.tracers.count(name) < 2 or footprint.poisson is None:
             return None
         weights = self.maps[self.times(*self.pair(statistic))]
-        pair, triple = (footprint.noise[n] * footprint.mean_noise_profile(weights, n + 1) for n in (0, 1))
-        return pair, triple
+        return PoissonAmplitudes(
+            pair=footprint.poisson.pair * footprint.mean_noise_profile(weights),
+            triple=footprint.poisson.triple * footprint.mean_noise_profile(weights, power=2),
+        )

@@ -11,6 +11,8 @@ from ..runtime.arrays import FloatArray, IntArray
 
 @dataclass(frozen=True, eq=False)
 class Plan:
+    """The bands, filters and statistics of a measurement. Band n covers edges[n] <= ell < edges[n + 1]."""
+
     nside: int
     band_edges: IntArray
     ell_max: int  # no band beyond it is written
@@ -27,9 +29,10 @@ class Plan:
     @cached_property
     def padded_edges(self) -> IntArray:
         """The bands continued down to ell = 2 and up to lmax, so that power outside them is decoupled too."""
-        first, (before_last, last) = self.band_edges[0], self.band_edges[-2:]
-        below = np.linspace(2, first, max(1, (first - 2) // (self.band_edges[1] - first)) + 1).astype(int)
-        above = np.arange(last, self.lmax + 2, last - before_last)
+        first, last, widths = self.band_edges[0], self.band_edges[-1], np.diff(self.band_edges)
+        n_below = max(1, (first - 2) // widths[0])
+        below = np.linspace(2, first, n_below + 1).astype(int)
+        above = np.arange(last, self.lmax + 2, widths[-1])
         return np.unique(np.concatenate([below[below < first], self.band_edges, above]))
 
     @cached_property
@@ -59,6 +62,7 @@ class Plan:
 
     @property
     def most_points(self) -> int:
+        """The side of the covariance before any point is dropped."""
         return len(self.all_statistics) * (self.active_edges.size - 1)
 
     @property

@@ -1,4 +1,4 @@
-"""Bispectra that are sums of products of functions of each multipole."""
+"""Bispectra that are sums of products of functions of each multipole, and their FSBs."""
 
 from dataclasses import dataclass
 
@@ -8,7 +8,7 @@ from ..core.statistic import last_multipole, poisson_pairs
 from ..core.triangles import KERNELS, Quadrature, placed_terms
 from ..runtime.arrays import FloatArray
 
-# Places in the table of functions: S/x, S, S x, then 1, x, x^2, then the spectrum of the Poisson term.
+# Rows of `shape_functions`: that of S, that of 1, that of the Poisson term's spectrum, and how many there are.
 _LINEAR, _VERTEX, _POISSON, _COUNT = 1, 3, 6, 7
 
 
@@ -21,13 +21,21 @@ class Separable:
 
 
 def shape_functions(signal: FloatArray, poisson_spectrum: FloatArray) -> FloatArray:
+    """The functions (7, n_ell) of all shapes: S/x, S, S x, then 1, x, x^2, then the C_ell of the Poisson term.
+
+    S is the `signal` spectrum, which stands for P(k) on a linear leg, and x = (ell + 1/2)^2.
+    """
     x = (np.arange(signal.size) + 0.5) ** 2
     linear = np.append(0.0, signal[1:])
     return np.array([linear / x, linear, linear * x, np.ones_like(x), x, x**2, poisson_spectrum])
 
 
 def shape_coefficients(name: str, tracers: tuple[str, ...] = ("", "", "")) -> FloatArray:
-    """One of the `KERNELS` on the signal spectrum, `poisson_cl` or `poisson_const`, for `shape_functions`."""
+    """The coefficients (7, 7, 7) of one shape in terms of `shape_functions`.
+
+    A name in `KERNELS` is K S1 S2 + 2 permutations. `poisson_cl` is C1 + C2 + C3 and `poisson_const` is 1 (eq. 33),
+    each with only the terms in which `tracers` repeat; by default all three are one sample.
+    """
     coefficients = np.zeros((_COUNT,) * 3)
     if name == "poisson_const":
         coefficients[_VERTEX, _VERTEX, _VERTEX] = len(set(tracers)) == 1
@@ -43,16 +51,23 @@ def shape_coefficients(name: str, tracers: tuple[str, ...] = ("", "", "")) -> Fl
 
 
 def template_coefficients(tracers: tuple[str, ...] = ("", "", "")) -> FloatArray:
-    """The coefficients of each of `TRANSFER_TEMPLATES`."""
+    """The coefficients (n_template, 7, 7, 7) of `TRANSFER_TEMPLATES`."""
     names = ("tree", "quadratic", "tidal", "poisson_cl", "poisson_const")
     tree, quadratic, tidal, *poisson = (shape_coefficients(name, tracers) for name in names)
-    return np.array([tree, quadratic, tidal + quadratic / 3, *poisson])
+    cosine = tidal + quadratic / 3
+    return np.array([tree, quadratic, cosine, *poisson])
 
 
 def separable_fsb(quadrature: Quadrature, shape: Separable, filters: FloatArray) -> FloatArray:
-    """The full-sky FSB at every multipole for a pair of filters. Coefficients may have leading axes."""
+    """The full-sky FSB (..., n_ell) of a bispectrum, for the two `filters` (2, n_ell): eq. 13 at each multipole.
+
+        Phi_l = sum over l1, l2 of (2 l1 + 1) (2 l2 + 1) / (4 pi) (l1 l2 l; 0 0 0)^2 W_l1 W'_l2 b(l1, l2, l)
+
+    The leading axes are those of the coefficients.
+    """
     first, second = (quadrature.correlation(weights * shape.functions) for weights in filters)
     products = np.tensordot(shape.coefficients, first[:, None] * second[None], axes=([-3, -2], [0, 1]))
     fsb = (quadrature.spectrum(products) * shape.functions).sum(axis=-2)
-    fsb[..., sum(map(last_multipole, filters)) + 1 :] = 0.0
+    longest_side = sum(map(last_multipole, filters))
+    fsb[..., longest_side + 1 :] = 0.0  # no triangle closes, so all there is rounding
     return fsb

@@ -12,6 +12,7 @@ from ..runtime.resources import thread_count
 
 @cache
 def _multipoles(lmax: int) -> IntArray:
+    """The ell of each a_lm."""
     return np.concatenate([np.arange(m, lmax + 1, dtype=np.int32) for m in range(lmax + 1)])
 
 
@@ -20,7 +21,7 @@ def alm_lmax(alm: ComplexArray) -> int:
 
 
 def filter_alm(alm: ComplexArray, weights: FloatArray) -> ComplexArray:
-    """Multiply by `weights`, and drop the multipoles beyond the last one that has any."""
+    """W_ell a_lm for the `weights` W, without the multipoles beyond the last one that has any weight."""
     ell = _multipoles(alm_lmax(alm))
     last = int(np.flatnonzero(weights)[-1]) if weights.any() else 0
     if last < alm_lmax(alm):
@@ -29,6 +30,7 @@ def filter_alm(alm: ComplexArray, weights: FloatArray) -> ComplexArray:
 
 
 def cross_spectrum(first: ComplexArray, second: ComplexArray) -> FloatArray:
+    """The mean over m of a_lm b*_lm (eq. 6 of arXiv:2409.07980), with shape (n_ell,)."""
     return hp.alm2cl(first.astype(complex, copy=False), second.astype(complex, copy=False))
 
 
@@ -40,7 +42,7 @@ def white_alm(lmax: int, rng: np.random.Generator) -> ComplexArray:
 
 
 def mix_alm(matrix: FloatArray, alms: list[ComplexArray]) -> list[ComplexArray]:
-    """Apply a matrix (n_ell, n_out, n_in) at each multipole."""
+    """out^i_lm = sum_j matrix[l, i, j] alms^j_lm, for a matrix of shape (n_ell, n_out, n_in)."""
     ell = _multipoles(alm_lmax(alms[0]))
     return [
         np.sum([row[column][ell] * alm for column, alm in enumerate(alms)], axis=0) for row in matrix.transpose(1, 2, 0)
@@ -54,6 +56,8 @@ def matrix_root(spectra: FloatArray) -> FloatArray:
 
 
 class Transforms:
+    """Between RING maps (n_pixel,) and a_lm up to 3 nside - 1, in the precision of the input."""
+
     def __init__(self, nside: int, *, n_iter: int = 0, support: FloatArray | None = None) -> None:
         """With a `support`, the rings on which it is all zero are skipped: maps are taken to vanish there."""
         self.lmax, self.n_iter, self._n_pixel = 3 * nside - 1, n_iter, 12 * nside**2
@@ -71,6 +75,7 @@ class Transforms:
         return maps
 
     def synthesis(self, alm: ComplexArray) -> FloatArray:
+        """The map, sum_lm a_lm Y_lm."""
         return self._synthesis(alm, 0, "STANDARD")[0]
 
     def spin_synthesis(self, alm: ComplexArray, spin: int) -> FloatArray:
@@ -78,12 +83,13 @@ class Transforms:
         return self._synthesis(alm, spin, "GRAD_ONLY")
 
     def pixel_sum(self, values: FloatArray, lmax: int) -> ComplexArray:
-        """The plain sum over pixels, to any multipole."""
+        """a_lm = pixel area times the sum over pixels of a Y*_lm, to any multipole."""
         alm = ducc0.sht.adjoint_synthesis(map=values[None], lmax=lmax, spin=0, nthreads=thread_count(), **self._rings)
         alm *= self.pixel_area
         return alm[0]
 
     def analysis(self, values: FloatArray) -> ComplexArray:
+        """The a_lm of a map (eq. 1): `pixel_sum`, refined by `n_iter` Jacobi iterations."""
         alm = self.pixel_sum(values, self.lmax)
         for _ in range(self.n_iter):
             alm += self.pixel_sum(values - self.synthesis(alm), self.lmax)

@@ -1,4 +1,4 @@
-"""Whether a mask needs its bias corrected, and the cached factors that do it."""
+"""Whether a mask needs its bias corrected, and the cached factors that do it (`estimator.mask_transfer`)."""
 
 import logging
 from functools import partial
@@ -23,6 +23,7 @@ _TOLERATED_BIAS = 0.2  # standard deviations
 
 
 def _is_wanted(config: Config, estimator: Estimator, triple: tuple[str, ...]) -> bool:
+    """As the user says, or for `auto`, whether the estimated bias of the triple passes the tolerated one."""
     if config.mask_correction != "auto":
         return bool(config.mask_correction)
     bias = estimated_bias(estimator, triple)
@@ -38,6 +39,7 @@ def _is_wanted(config: Config, estimator: Estimator, triple: tuple[str, ...]) ->
 
 
 def _calibrate(estimator: Estimator, triple: tuple[str, ...], sample: TracerInput) -> FloatArray:
+    """The factors (n_template, n_point) of a triple, from mocks with the `sample`'s C_ell in a fixed cosmology."""
     from ..theory.projection.fiducial import fiducial_spectrum  # CCL is slow to import, and often not needed
 
     assert sample.nz is not None
@@ -49,7 +51,7 @@ def _calibrate(estimator: Estimator, triple: tuple[str, ...], sample: TracerInpu
 
 
 def mask_corrections(config: Config, estimator: Estimator) -> dict[Statistic, FloatArray]:
-    """The factors (n_template, n_point) of each FSB that is corrected."""
+    """The factors (n_template, n_point) on the theory of each FSB that is corrected."""
     plan = estimator.plan
     corrections: dict[Statistic, FloatArray] = {}
     for triple in dict.fromkeys(each.tracers for each in estimator.bands if each.filters):

@@ -27,6 +27,8 @@ _MANY_CLIPPED = 1e-3  # share of the pixels
 
 @dataclass(frozen=True)
 class Mock:
+    """One realisation: a RING map of each tracer, in three forms."""
+
     signal: dict[str, FloatArray]  # on the full sky, without shot noise
     observed: dict[str, FloatArray]  # counts, or the field itself; zero outside the mask
     weighted: dict[str, FloatArray]  # the overdensity or convergence times the mask
@@ -42,33 +44,43 @@ def _truth(config: Config, settings: MockSettings) -> Truth:
 
 
 def _beams(config: Config) -> FloatArray:
+    """Each tracer's pixel window, or ones, with shape (n_tracer, n_ell)."""
     window = pixel_window(config.plan.nside, config.plan.lmax)
     return np.array([window ** int(tracer.pixelated) for tracer in config.tracers.values()])
 
 
 def match_data(config: Config, settings: MockSettings) -> tuple[MockSettings, dict[str, FloatArray]]:
-    """Take each missing b1, and each convergence map's noise spectrum, from the data's auto-spectrum."""
+    """The settings with every b1, and the noise spectrum (n_ell,) of each convergence map.
+
+    What the user left out comes from the data's auto-spectrum: b1^2 is its ratio to the model's for unit bias, above
+    ell = 20, and the noise is its excess over the model's.
+    """
     params, ell = dict(settings.params), np.arange(config.plan.lmax + 1)
     noise = {name: np.full(ell.size, params[f"{name}_noise"]) for name in config.tracers if f"{name}_noise" in params}
-    if missing := [name for name in config.tracers if f"{name}_b1" not in params and name not in noise]:
-        if any(tracer.weighted_map is None for tracer in config.tracers.values()):
-            raise InputError(f"with a map missing, simulation: params must set b1 or noise for {missing}")
-        survey = Survey(config)
-        model = SmoothModel(survey.estimator, survey.estimator.leg_spectra(survey.transform_data()))
-        unit = {f"{name}_b1": 1.0 for name in missing}
-        spectra = np.einsum("laa->al", _truth(config, replace(settings, params=params | unit)).spectra)
-        modes = ell * (ell > 20) * (ell < config.plan.active_edges[-1])
-        for name, spectrum in zip(config.tracers, spectra * _beams(config) ** 2, strict=True):
-            if name in missing and not config.tracers[name].kind.is_sample:
-                noise[name] = np.maximum(model.signal(name, name) - spectrum, 0.0)
-            elif name in missing:
-                params[f"{name}_b1"] = round(float(np.sqrt(modes @ model.signal(name, name) / (modes @ spectrum))), 2)
-                log.info("Mocks of %s have b1 = %.2f, which matches its C_ell.", name, params[f"{name}_b1"])
+    missing = [name for name in config.tracers if f"{name}_b1" not in params and name not in noise]
+    if not missing:
+        return settings, noise
+    if any(tracer.weighted_map is None for tracer in config.tracers.values()):
+        raise InputError(f"with a map missing, simulation: params must set b1 or noise for {missing}")
+
+    survey = Survey(config)
+    measured = SmoothModel(survey.estimator, survey.estimator.leg_spectra(survey.transform_data()))
+    unit_bias = replace(settings, params=params | {f"{name}_b1": 1.0 for name in missing})
+    auto_spectra = np.einsum("laa->al", _truth(config, unit_bias).spectra) * _beams(config) ** 2
+    predicted = dict(zip(config.tracers, auto_spectra, strict=True))
+    modes = ell * (ell > 20) * (ell < config.plan.active_edges[-1])
+    for name in missing:
+        if config.tracers[name].kind.is_sample:
+            b1_squared = modes @ measured.signal(name, name) / (modes @ predicted[name])
+            params[f"{name}_b1"] = round(float(np.sqrt(b1_squared)), 2)
+            log.info("Mocks of %s have b1 = %.2f, which matches its C_ell.", name, params[f"{name}_b1"])
+        else:
+            noise[name] = np.maximum(measured.signal(name, name) - predicted[name], 0.0)
     return replace(settings, params=params), noise
 
 
 class MockMaker:
-    """`noise` holds the noise spectrum of each convergence map."""
+    """Draws mocks of all tracers of a survey together. `noise` holds the noise spectrum of each convergence map."""
 
     def __init__(self, config: Config, settings: MockSettings, noise: dict[str, FloatArray]) -> None:
         self._tracers, self._settings, self._noise = config.tracers, settings, noise
@@ -84,6 +96,7 @@ class MockMaker:
         self._warned = False
 
     def _signals(self, rng: np.random.Generator) -> list[FloatArray]:
+        """Each tracer's full-sky map, with its pixel window and without noise."""
         kind, transforms = self._settings.kind, self._transforms
         if self._tree:
             alms = self._tree.draw(rng)
@@ -95,25 +108,26 @@ class MockMaker:
         return list(map(transforms.synthesis, alms))
 
     def _counts(self, name: str, delta: FloatArray, footprint: Footprint, rng: np.random.Generator) -> FloatArray:
-        assert footprint.noise is not None
+        """Poisson counts of mean nbar (pixel area) (completeness) (1 + delta) inside the mask."""
+        assert footprint.poisson is not None
         if (share := np.mean(delta < -1)) > _MANY_CLIPPED and not self._warned:
             log.warning("%s: %.1f%% of a mock's pixels have delta < -1 and stay empty.", name, 100 * share)
             self._warned = True
-        mean = self._transforms.pixel_area / footprint.noise[0] * footprint.completeness
+        mean = self._transforms.pixel_area / footprint.poisson.pair * footprint.completeness
         return rng.poisson(mean * (footprint.mask > 0) * np.maximum(1 + delta, 0.0)).astype(float)
 
     def draw(self, index: int) -> Mock:
         """Realisation `index`, which depends on nothing but the settings."""
         rng = np.random.default_rng([self._settings.seed, index])
-        mock = Mock(dict(zip(self._tracers, self._signals(rng), strict=True)), {}, {})
+        mock = Mock(signal=dict(zip(self._tracers, self._signals(rng), strict=True)), observed={}, weighted={})
         for name, tracer in self._tracers.items():
             footprint = tracer.footprint
             if name in self._noise:
                 alm = filter_alm(white_alm(self._transforms.lmax, rng), np.sqrt(self._noise[name]))
                 mock.signal[name] += self._transforms.synthesis(alm)
-            if footprint.noise:
+            if footprint.poisson:
                 counts = mock.observed[name] = self._counts(name, mock.signal[name], footprint, rng)
-                mock.weighted[name] = overdensity_of_counts(counts, footprint.mask, footprint.completeness)[0]
+                mock.weighted[name], _ = overdensity_of_counts(counts, footprint.mask, footprint.completeness)
             else:
                 mock.observed[name] = mock.signal[name] * (footprint.mask > 0)
                 mock.weighted[name] = mock.signal[name] * footprint.mask

@@ -50,6 +50,7 @@ class Simulation:
 
     @cached_property
     def _linear_term(self) -> LinearTerm:
+        """Made from the spectra of the first mock, so that every process has the same."""
         estimator = self.survey.estimator
         spectra = estimator.leg_spectra(estimator.transform(self.maker.draw(0).weighted))
         return LinearTerm(estimator, spectra, self.config.linear_term)
@@ -64,8 +65,9 @@ class Simulation:
         return self.options.integer("count", DEFAULT_COUNT, minimum=1)
 
     def description(self) -> dict[str, Any]:
+        """What an ensemble on disk must share with this one for their mocks to be mixed."""
         tables = [values for t in self.config.tracers.values() for values in t.nz or ()]
-        levels = [t.footprint.noise[0] for t in self.config.tracers.values() if t.footprint.noise]
+        levels = [t.footprint.poisson.pair for t in self.config.tracers.values() if t.footprint.poisson]
         return asdict(self.settings) | {
             "survey": self.survey.identity(),
             "nz": fingerprint([np.round(values, 5) for values in tables]),
@@ -75,6 +77,7 @@ class Simulation:
         }
 
     def _full_sky(self, maps: Mapping[str, FloatArray]) -> tuple[FloatArray, FloatArray]:
+        """The data vector of unmasked maps under the windows, and their spectra (n_field, n_field, n_ell)."""
         estimator = self.survey.estimator
         analysis = estimator.transforms.analysis
         alms: Alms = {Leg((name,)): analysis(maps[name] - maps[name].mean()) for name in estimator.fields}
@@ -83,21 +86,25 @@ class Simulation:
         for leg in estimator.products:
             product = np.multiply(*map(filtered, leg.tracers, leg.filters))
             alms[leg] = analysis(product - product.mean())
-        parts = [
-            estimator.coupling.decoupling(each).window[bands] @ cross_spectrum(*map(alms.__getitem__, each.legs))
-            for each, bands in estimator.bands.items()
-        ]
+        parts = []
+        for statistic, bands in estimator.bands.items():
+            left, right = statistic.legs
+            windows = estimator.coupling.decoupling(statistic).window[bands]
+            parts.append(windows @ cross_spectrum(alms[left], alms[right]))
         return np.concatenate(parts), spectra
 
     def run(self, index: int) -> None:
+        """Draw mock `index`, measure it, and save it in the ensemble."""
         estimator, mock = self.survey.estimator, self.maker.draw(index)
         alms = estimator.transform(mock.weighted)
         spectra, plain = estimator.leg_spectra(alms).values, estimator.bandpowers(alms)
         values = self._linear_term.remove(alms) if self.config.linear_term else plain
-        self.ensemble.save(index, Realisation(values, plain, spectra, *self._full_sky(mock.signal)))
+        signal, signal_spectra = self._full_sky(mock.signal)
+        self.ensemble.save(index, Realisation(values, plain, spectra, signal, signal_spectra))
 
 
 def read_simulation(config: ConfigLike, overrides: Mapping[str, Any]) -> Simulation:
+    """The mocks that a measurement's `config` describes; `overrides` replace keys of its `simulation` block."""
     options = load_options(config)
     section = simulation_options(options, overrides)
     measured = read_config(options, need_data=False)
@@ -107,7 +114,7 @@ def read_simulation(config: ConfigLike, overrides: Mapping[str, Any]) -> Simulat
 
 
 def process_count(simulation: Simulation, ranks: Ranks, requested: int | None) -> int:
-    """By default one for each MPI rank, or else one for each core as far as memory allows."""
+    """The processes of this rank: by default one under MPI, or else one for each core as far as memory allows."""
     affordable = int(memory_bytes() / (3 * simulation.config.plan.memory_estimate + 5e8))
     default = 1 if ranks.size > 1 else max(1, min(thread_count(), affordable))
     return Options({"processes": requested}, "simulation", None).integer("processes", default, minimum=1)
@@ -138,10 +145,27 @@ def simulate(
     processes: int | None = 1,
     overwrite: bool = False,
 ) -> Path:
-    """Make and measure mocks as the `simulation` block of a measurement's `config` says; return their folder.
+    """Make mocks of a survey and measure each one, as `fsb simulate` does.
 
-    Each is saved as it is done, and those already there are kept. `processes=None` uses every core; under
-    `mpiexec`, the ranks share the work.
+    Each is saved as it is done, and those already there are kept. Under `mpiexec`, the ranks share the work.
+
+    Args:
+        config: The path of a measurement's yaml file, or the same as a mapping. Its `simulation` block describes the
+            mocks (docs/validation.md).
+        count: How many mocks the ensemble should hold. By default the block's, or 300.
+        kind: "tree", "lpt", "lpt_determinant" or "gaussian". By default the block's, or "tree".
+        processes: How many to run at once; None uses every core.
+        overwrite: Discard the mocks already in the folder. Without it, those of other settings are an error.
+
+    Returns:
+        The ensemble's folder, which a measurement takes as `covariance: {mocks: folder}`.
+
+    Raises:
+        InputError: If a file or an option cannot be used.
+
+    Example:
+        folder = simulate("yaml/measure.yaml", count=10, kind="lpt")
+        data_vector = numpy.load(folder / "mock_000000.npz")["values"]
     """
     simulation = read_simulation(config, {"count": count, "kind": kind})
     complete(simulation, Ranks(), processes, overwrite)
@@ -149,6 +173,22 @@ def simulate(
 
 
 def simulate_maps(config: ConfigLike, index: int = 0) -> dict[str, FloatArray]:
-    """The RING maps of one mock, zero outside the masks: counts if Poisson-sampled, or else the field."""
+    """The maps of one mock of a survey. Nothing is measured or saved.
+
+    Args:
+        config: The path of a measurement's yaml file, or the same as a mapping. Its `simulation` block describes the
+            mocks (docs/validation.md).
+        index: Which realisation; `simulate` measures the same sky under this number.
+
+    Returns:
+        A HEALPix map in RING order for each tracer, zero outside its mask: counts if it is Poisson-sampled, or else
+        the overdensity or the convergence.
+
+    Raises:
+        InputError: If a file or an option cannot be used.
+
+    Example:
+        counts = simulate_maps("yaml/measure.yaml", index=7)["cmass"]
+    """
     with threadpool_limits(1, user_api="blas"):
         return read_simulation(config, {}).maker.draw(index).observed

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..core.poisson import PoissonAmplitudes
 from ..measurement.config import Config
 from ..readers.options import Options
 from ..runtime.errors import InputError
@@ -22,6 +23,8 @@ _KEYS = ("output", "kind", "count", "seed", "poisson", "transfer_function", "par
 
 @dataclass(frozen=True)
 class MockSettings:
+    """What fixes the sky of each mock. docs/validation.md describes the keys."""
+
     kind: str
     seed: int
     poisson: bool
@@ -30,17 +33,20 @@ class MockSettings:
 
 
 def simulation_options(options: Options, overrides: Mapping[str, Any]) -> Options:
+    """The `simulation` block, with those `overrides` that are not None."""
     section = options.section("simulation", _KEYS, {})
     given = {key: value for key, value in overrides.items() if value is not None}
     return Options(section.values | given, section.where, _KEYS, section.base)
 
 
 def read_settings(config: Config, options: Options) -> MockSettings:
-    """A sample's b1, and a convergence map's noise, are absent from `params` if the data are to set them."""
+    """The checked settings. `params` lacks a sample's b1, or a convergence map's noise, if the data are to set it."""
     kind = options.choice("kind", KINDS, "tree")
     biases = ("b1", "b2", "bs") if kind == "tree" else ("b1",)
-    own = [f"{name}_{p}" for name, t in config.tracers.items() for p in (biases if t.kind.is_sample else ("noise",))]
-    section = options.section("params", [*COSMOLOGY, *own], {})
+    allowed = list(COSMOLOGY)
+    for name, tracer in config.tracers.items():
+        allowed += [f"{name}_{each}" for each in (biases if tracer.kind.is_sample else ("noise",))]
+    section = options.section("params", allowed, {})
     params = {name: section.number(name) for name in section.values}
     transfer_function = options.choice("transfer_function", ["eisenstein_hu", "boltzmann_camb"], "eisenstein_hu")
     if "A_s" in params and ("sigma8" in params or transfer_function == "eisenstein_hu"):
@@ -49,11 +55,15 @@ def read_settings(config: Config, options: Options) -> MockSettings:
 
     poisson = options.flag("poisson", True)
     for name, tracer in config.tracers.items():
-        if poisson and tracer.kind.is_sample and tracer.footprint.noise is None:
+        if poisson and tracer.kind.is_sample and tracer.footprint.poisson is None:
             raise InputError(f"{options.where}: Poisson sampling needs the nbar of {name}, or poisson: false")
         needed = f"{name}_b1" if tracer.kind.is_sample else f"{name}_noise"
-        if needed in params or tracer.weighted_map is None:
-            section.positive(needed) if tracer.kind.is_sample else section.number(needed, minimum=0)
+        if needed not in params and tracer.weighted_map is not None:
+            continue
+        if tracer.kind.is_sample:  # each refuses a value that is absent or out of range
+            section.positive(needed)
+        else:
+            section.number(needed, minimum=0)
     return MockSettings(kind, options.integer("seed", 0), poisson, transfer_function, defaults | params)
 
 
@@ -61,9 +71,10 @@ def as_simulated(config: Config, settings: MockSettings) -> Config:
     """The configuration with the mocks' own shot noise: that of unweighted galaxies, or none."""
     tracers = {}
     for name, tracer in config.tracers.items():
-        noise = tracer.footprint.noise if settings.poisson else None
-        if noise and not np.isclose(noise[1], noise[0] ** 2, rtol=1e-3, atol=0):
-            log.info("Mocks of %s have unweighted galaxies, at the density that gives its C_ell noise.", name)
-        footprint = replace(tracer.footprint, noise=noise and (noise[0], noise[0] ** 2))
-        tracers[name] = replace(tracer, footprint=footprint)
+        unweighted = None
+        if settings.poisson and (noise := tracer.footprint.poisson):
+            unweighted = PoissonAmplitudes(noise.pair, noise.pair**2)
+            if not np.isclose(noise.triple, unweighted.triple, rtol=1e-3, atol=0):
+                log.info("Mocks of %s have unweighted galaxies, at the density that gives its C_ell noise.", name)
+        tracers[name] = replace(tracer, footprint=replace(tracer.footprint, noise=unweighted))
     return replace(config, tracers=tracers)

@@ -1,4 +1,4 @@
-"""Fields whose spectra and bispectra are those of the model.
+"""Fields whose spectra and tree-level bispectra (eqs. 28 and 31 of arXiv:2409.07980) are those of the model.
 
 With Y = C^-1 G for Gaussian fields G, the sum G + B(Y, Y) / 6 has the bispectrum B to leading order. Of all
 quadratic terms that do so, this symmetric one has the least power: large-scale flows cancel in it.
@@ -41,10 +41,13 @@ class _ExactGrid:
 
 
 def vertex_kernel(b1: float, b2: float, bs: float) -> Kernel:
+    """The second-order kernel of a biased field: 2 b1 F2 + b2 + bs (mu^2 - 1/3)."""
     return combine_kernels((b1, KERNELS["tree"]), (b2, KERNELS["quadratic"]), (bs, KERNELS["tidal"]))
 
 
 class TreeFields:
+    """Draws the a_lm of all fields of `truth` together. `kernels` holds each field's `vertex_kernel`."""
+
     def __init__(self, truth: Truth, kernels: Sequence[Kernel]) -> None:
         self._lmax = len(truth.spectra) - 1
         self._grid, self._x = _ExactGrid(self._lmax), (np.arange(self._lmax + 1) + 0.5) ** 2
@@ -55,45 +58,55 @@ class TreeFields:
             self._calibrate(count, np.random.default_rng([_SEED, number]))
 
     def _set_gaussian_spectra(self, spectra: FloatArray) -> None:
+        """Keep the root and the inverse of C (n_ell, n_field, n_field), the spectra of G."""
         self._root = matrix_root(spectra)
         sigma = np.sqrt(np.maximum(np.einsum("laa->la", spectra), 1e-100))
         scale = sigma[:, :, None] * sigma[:, None]
         self._inverse = np.linalg.pinv(spectra / scale, rcond=1e-6, hermitian=True) / scale
 
     def _skewness(self, gaussian: ComplexArray, quadratic: ComplexArray, power: FloatArray) -> FloatArray:
-        """Of a whitened field at the larger scales: the leading order, and the cube of the quadratic part."""
+        """Two parts of the skewness of G + N, whitened and below lmax / 2: the wanted <3 G^2 N>, and <N^3>."""
         weights = np.append(0.0, power[1:] ** -0.5 * (np.arange(self._lmax) < self._lmax // 2))
         g, n = (self._grid.synthesis(hp.almxfl(alm, weights)) for alm in (gaussian, quadratic))
         return np.array([self._grid.analysis(values)[0].real for values in (3 * g**2 * n, n**3)])
 
     def _calibrate(self, count: int, rng: np.random.Generator) -> None:
         """Lower the Gaussian spectra by the quadratic parts' own, and those parts by their own skewness."""
-        total, skewness, power = (np.zeros_like(self._spectra), np.zeros(2), np.einsum("laa->al", self._spectra))
+        power = np.einsum("laa->al", self._spectra)
+        quadratic_spectra, skewness = np.zeros_like(self._spectra), np.zeros(2)
         for _ in range(count):
             gaussian, quadratic = self._parts(rng)
-            total += np.array([[cross_spectrum(a, b) for a in quadratic] for b in quadratic]).T / count
+            quadratic_spectra += np.array([[cross_spectrum(a, b) for a in quadratic] for b in quadratic]).T / count
             skewness += np.sum(list(map(self._skewness, gaussian, quadratic, power)), axis=0)
         sigma = np.sqrt(power.T[1:])
         scale = sigma[:, :, None] * sigma[:, None]
-        share = uniform_filter1d(total[1:] / scale, 11, axis=0)
+        share = uniform_filter1d(quadratic_spectra[1:] / scale, 11, axis=0)
         if share.max() > _LARGEST_SHARE:
             raise InputError(
                 f"tree-level mocks need weak fluctuations, but the quadratic part has {share.max():.0%} of "
                 "the power; use a lower nside, a broader n(z), or the kind lpt"
             )
         self._set_gaussian_spectra(self._spectra - np.pad(share * scale, [(1, 0), (0, 0), (0, 0)]))
-        self._amplitude = 1 / (1 + float(np.clip(skewness[1] / skewness[0], 0.0, _LARGEST_SHARE)))
+        wanted, excess = skewness
+        self._amplitude = 1 / (1 + float(np.clip(excess / wanted, 0.0, _LARGEST_SHARE)))
 
     def _parts(self, rng: np.random.Generator) -> tuple[list[ComplexArray], list[ComplexArray]]:
+        """The a_lm of each field's Gaussian part G and of its quadratic part N = B(Y, Y) / 6.
+
+        B is a sum of separable terms, so N is a sum of products of two filtered maps of Y, filtered again by the
+        term's third function. That one belongs to the vertex or to one of the two linear legs.
+        """
         gaussian = mix_alm(self._root, [white_alm(self._lmax, rng) for _ in self._vertices])
         weighted = mix_alm(self._inverse, gaussian)
         quadratic = np.zeros((len(gaussian), gaussian[0].size), complex)
 
         def maps(weights: FloatArray, powers: range) -> dict[int, FloatArray]:
+            """For each power n, the map of the sum over fields of `weights` (n_field, n_ell) x^n Y."""
             alms = mix_alm(np.array([weights * self._x**n for n in powers]).transpose(2, 0, 1), weighted)
             return dict(zip(powers, map(self._grid.synthesis, alms), strict=True))
 
-        def slope(weights: FloatArray, products: dict[int, FloatArray]) -> ComplexArray:
+        def filtered_sum(weights: FloatArray, products: dict[int, FloatArray]) -> ComplexArray:
+            """The a_lm (n_field, n_alm) of the sum over n of `weights` x^n products[n] / 6."""
             matrix = np.array([weights * self._x**n / 6 for n in products]).T
             return np.array(mix_alm(matrix, [self._grid.analysis(each) for each in products.values()]))
 
@@ -108,9 +121,10 @@ class TreeFields:
                     partner = coefficient * linear[j]
                     on_vertex[k] += partner * linear[i]
                     on_leg[i] += partner * third[k]
-                quadratic += 2 * slope(leg, on_leg)  # the kernels are symmetric in their two linear legs
-            quadratic += slope(own, on_vertex)
+                quadratic += 2 * filtered_sum(leg, on_leg)  # the kernels are symmetric in their two linear legs
+            quadratic += filtered_sum(own, on_vertex)
         return gaussian, list(self._amplitude * quadratic)
 
     def draw(self, rng: np.random.Generator) -> list[ComplexArray]:
+        """The a_lm of each field, G + N."""
         return [gaussian + quadratic for gaussian, quadratic in zip(*self._parts(rng), strict=True)]

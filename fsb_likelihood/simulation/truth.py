@@ -16,7 +16,11 @@ _RANK_TOLERANCE = 2e-4
 
 
 class Truth:
-    """`samples` holds the n(z) of the galaxies among `kinds`. Spectra have the shape (n_ell, n_field, n_field)."""
+    """The Limber projection of linearly biased fields, summed without the likelihood's templates or interpolation.
+
+    `spectra` (n_ell, n_field, n_field) is the integral of dchi q_a q_b P(k) / chi^2, with the non-linear P and the
+    radial kernels q (eq. 29 of arXiv:2409.07980, times b1). `samples` holds the n(z) of the galaxies among `kinds`.
+    """
 
     def __init__(
         self,
@@ -28,11 +32,12 @@ class Truth:
     ) -> None:
         edges = np.concatenate([sample.edges for sample in samples.values()])
         lensing = np.array([kind == CMB_LENSING for kind in kinds.values()])
-        reach = (0.0, max(_LENSING_DEPTH, edges.max())) if lensing.any() else (edges.min(), edges.max())
-        z, widths = fine_points(np.union1d(edges, np.expm1(np.linspace(np.log1p(reach[0]), np.log1p(reach[1]), 100))))
+        z_min, z_max = (0.0, max(_LENSING_DEPTH, edges.max())) if lensing.any() else (edges.min(), edges.max())
+        log_steps = np.expm1(np.linspace(np.log1p(z_min), np.log1p(z_max), 100))
+        z, widths = fine_points(np.union1d(edges, log_steps))
         cosmo = make_cosmology(
             {name: value for name, value in params.items() if name in COSMOLOGY},
-            z_max=reach[1],
+            z_max=z_max,
             cmb_lensing=bool(lensing.any()),
             transfer_function=transfer_function,
         )
@@ -45,23 +50,26 @@ class Truth:
         )
         self.b1 = np.array([params[f"{name}_b1"] if name in samples else 1.0 for name in kinds])
         self._kernels = self.b1[:, None] * self._unbiased
-        self._measure = widths / sightline.hubble / sightline.chi**4
+        self._measure = widths / sightline.hubble / sightline.chi**4  # dchi / chi^4
         self._linear = sightline.power(cosmo.get_linear_power(), ell)
 
         weights = self._kernels[:, None] * self._kernels * self._measure * sightline.chi**2
         spectra = (weights @ sightline.power(cosmo.get_nonlin_power(), ell)).transpose(2, 0, 1)
-        factors = np.where(lensing, (ell * (ell + 1) / (ell + 0.5) ** 2)[:, None], 1.0) * (ell > 0)[:, None]
+        lensing_factor = ell * (ell + 1) / (ell + 0.5) ** 2
+        factors = np.where(lensing, lensing_factor[:, None], 1.0) * (ell > 0)[:, None]
         self.spectra = spectra * factors[:, :, None] * factors[:, None]
 
     def linear_legs(self, vertex: int) -> FloatArray:
-        """A few u (n_rank, n_field, n_ell) whose products u_a(l1) u_b(l2) add up to the integral of
-        q_a q_b q_vertex P(l1) P(l2) / chi^4, with unit bias on the vertex.
+        """The projection of P(k1) P(k2) in separable form: a few functions u, of shape (n_rank, n_field, n_ell).
+
+        The sum over them of u_a(l1) u_b(l2) is the integral of dchi q_a q_b q_v P(k1) P(k2) / chi^4 (eq. 28), with the
+        linear P, and unit bias on the field v = `vertex`. They are the leading singular vectors of the integrand.
         """
         power = np.einsum("laa->al", self.spectra)[:, 1:]
         scale = np.sqrt(power.mean(axis=1, keepdims=True)) / power
-        along = np.sqrt(np.abs(self._measure * self._unbiased[vertex]))
-        rows = scale[..., None] * self._kernels[:, None] * self._linear.T[1:] * along
-        vectors, values, _ = np.linalg.svd(rows.reshape(-1, along.size), full_matrices=False)
+        root_measure = np.sqrt(np.abs(self._measure * self._unbiased[vertex]))
+        rows = scale[..., None] * self._kernels[:, None] * self._linear.T[1:] * root_measure
+        vectors, values, _ = np.linalg.svd(rows.reshape(-1, root_measure.size), full_matrices=False)
         kept = values**2 > _RANK_TOLERANCE * values[0] ** 2
         legs = (vectors[:, kept] * values[kept]).T.reshape(-1, *power.shape) / scale
         return np.pad(legs, [(0, 0), (0, 0), (1, 0)])

@@ -1,8 +1,11 @@
 """What the masked estimator should give on average, from the full sky of the same mocks."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from ..core.statistic import TRANSFER_TEMPLATES
+from ..core.poisson import NO_SHOT_NOISE
+from ..core.statistic import commonest_tracer, rarest_tracer
 from ..dataset.model import Block
 from ..estimator.separable import Separable, separable_fsb, shape_functions, template_coefficients
 from ..measurement.survey import Survey
@@ -10,38 +13,46 @@ from ..runtime.arrays import FloatArray
 from ..simulation.settings import MockSettings
 
 
+class Expectation(NamedTuple):
+    """The mean of the masked estimator is `factor` times the full sky's signal, plus `offset`."""
+
+    factor: FloatArray  # (n_point,): the mask correction of the mocks' bispectrum
+    offset: FloatArray  # (n_point,): an FSB's Poisson terms, or what the correction adds to a spectrum's windows
+
+
 def _template_mix(settings: MockSettings, name: str) -> FloatArray:
-    """The mocks' bispectrum in terms of the tree, quadratic and cosine templates."""
+    """The weights of the tree, quadratic and cosine templates in the mocks' bispectrum, up to a common factor."""
     if settings.kind.startswith("lpt"):
         return np.array([0.0, 1.0, -1.0] if settings.kind == "lpt" else [0.0, 1.0, 1.0])
-    b1, b2, bs = (settings.params.get(f"{name}_{p}", absent) for p, absent in (("b1", 1), ("b2", 0), ("bs", 0)))
+    b1 = settings.params.get(f"{name}_b1", 1.0)
+    b2, bs = (settings.params.get(f"{name}_{each}", 0.0) for each in ("b2", "bs"))
     return np.array([b1, b2 - bs / 3, bs])
 
 
-def _block_terms(
-    survey: Survey, settings: MockSettings, block: Block, spectra: FloatArray
-) -> tuple[FloatArray, FloatArray]:
-    names, fields = block.statistic.tracers, survey.estimator.fields
+def _of_block(survey: Survey, settings: MockSettings, block: Block, spectra: FloatArray) -> Expectation:
+    names = block.statistic.tracers
+
+    def spectrum(first: str, second: str) -> FloatArray:
+        return spectra[survey.estimator.fields.index(first), survey.estimator.fields.index(second)]
+
     if not block.statistic.filters:
         plain = survey.estimator.coupling.decoupling(block.statistic).window[block.bands]
-        spectrum = spectra[fields.index(names[0]), fields.index(names[1])]
-        return np.ones(block.ell.size), (block.window - plain) @ spectrum
-    repeated, odd = (fields.index(pick(names, key=names.count)) for pick in (max, min))
-    shape = Separable(
-        shape_functions(spectra[repeated, repeated], spectra[repeated, odd]), template_coefficients(names)
-    )
+        return Expectation(np.ones(block.ell.size), (block.window - plain) @ spectrum(*names))
+    repeated = commonest_tracer(names)
+    functions = shape_functions(spectrum(repeated, repeated), spectrum(repeated, rarest_tracer(names)))
+    shape = Separable(functions, template_coefficients(names))
     filters = survey.plan.filters[list(block.statistic.filters)]
     templates = separable_fsb(survey.estimator.quadrature, shape, filters) @ block.window.T
-    transfer = np.ones((len(TRANSFER_TEMPLATES), 1)) if block.transfer is None else block.transfer
-    mix = _template_mix(settings, fields[repeated])
-    factor = mix @ (transfer * templates)[:3] / (mix @ templates[:3])
-    return factor, np.array(block.poisson or (0.0, 0.0)) @ (transfer * templates)[3:]
+    corrected = templates if block.transfer is None else block.transfer * templates
+    mix = _template_mix(settings, repeated)
+    signal, poisson = slice(None, mix.size), slice(mix.size, None)
+    return Expectation(
+        factor=mix @ corrected[signal] / (mix @ templates[signal]),
+        offset=np.array(block.poisson or NO_SHOT_NOISE) @ corrected[poisson],
+    )
 
 
-def expectation(survey: Survey, settings: MockSettings, spectra: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """A factor on each point's full-sky signal, and what is added to it: Poisson terms and a corrected window.
-
-    `spectra` (n_field, n_field, n_ell) are the full sky's, without shot noise, averaged over the mocks.
-    """
-    factors, offsets = zip(*(_block_terms(survey, settings, each, spectra) for each in survey.blocks), strict=True)
-    return np.concatenate(factors), np.concatenate(offsets)
+def expectation(survey: Survey, settings: MockSettings, spectra: FloatArray) -> Expectation:
+    """For all points, from the mocks' mean `spectra` (n_field, n_field, n_ell) without mask or shot noise."""
+    parts = [_of_block(survey, settings, block, spectra) for block in survey.blocks]
+    return Expectation(np.concatenate([part.factor for part in parts]), np.concatenate([part.offset for part in parts]))

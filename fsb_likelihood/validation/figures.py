@@ -10,11 +10,12 @@ from ..runtime.arrays import FloatArray
 from .summary import COVARIANCES, Summary
 
 
-def _by_band(summary: Summary, curves: dict[str, FloatArray], centre: float, band: float, label: str) -> Figure:
+def _by_band(summary: Summary, curves: dict[str, FloatArray], target: float, tolerance: float, label: str) -> Figure:
+    """A panel for each statistic, with `curves` (n_point,) against ell and a grey strip of `target` +- `tolerance`."""
     figure, axes = panels(len(summary.dataset.blocks), height=2.5)
     for panel, (block, span) in zip(axes, summary.dataset.spans(), strict=True):
-        panel.axhspan(centre - band, centre + band, color="0.92")
-        panel.axhline(centre, color="k", lw=0.6)
+        panel.axhspan(target - tolerance, target + tolerance, color="0.92")
+        panel.axhline(target, color="k", lw=0.6)
         for name, values in curves.items():
             panel.plot(block.ell, values[span], ".-", lw=0.8, label=name)
         panel.set(title=str(block.statistic), xlabel=r"$\ell$", ylabel=label)
@@ -66,5 +67,8 @@ def _pulls(summary: Summary) -> Figure:
 
 
 def validation_figures(summary: Summary) -> dict[str, Figure]:
+    """The figures by the names of their files; `pulls` only where parameters were fitted."""
     makers = {"bias": _bias, "errors": _errors, "correlation": _correlation, "chi2": _chi2}
-    return {name: make(summary) for name, make in (makers | ({"pulls": _pulls} if summary.pulls else {})).items()}
+    if summary.pulls:
+        makers["pulls"] = _pulls
+    return {name: make(summary) for name, make in makers.items()}

@@ -68,14 +68,18 @@ class MockFits:
         self.untested = [fit.label for fit in self._fits if not self._is_sharp(fit, dataset.covariance)]
 
     def predict(self, params: Mapping[str, float]) -> FloatArray:
+        """The theory vector (n_point,), with the true value of each parameter that is not given."""
         params = {**self._truth, **params}
         return self._coefficients(params) @ self._values(params["sigma8"])
 
     def _is_sharp(self, fit: _Fit, covariance: FloatArray) -> bool:
+        """Whether the Fisher error of sigma8, or else of each bias, is small enough for Gaussian pulls."""
         derivatives = slopes(self.predict, self._truth, dict.fromkeys(fit.names, 1e-3))[fit.rows]
         fisher = derivatives.T @ np.linalg.solve(covariance[np.ix_(fit.rows, fit.rows)], derivatives)
-        errors = np.sqrt(np.diag(np.linalg.inv(fisher))) / [self._truth[name] for name in fit.names]
-        return bool(errors[0] < _LARGEST_SIGMA8_ERROR if "sigma8" in fit.names else errors.max() < _LARGEST_BIAS_ERROR)
+        relative_errors = np.sqrt(np.diag(np.linalg.inv(fisher))) / [self._truth[name] for name in fit.names]
+        if "sigma8" in fit.names:
+            return bool(relative_errors[fit.names.index("sigma8")] < _LARGEST_SIGMA8_ERROR)
+        return bool(relative_errors.max() < _LARGEST_BIAS_ERROR)
 
     def _pulls(self, fit: _Fit, values: FloatArray, covariance: FloatArray) -> dict[str, float]:
         gaussian = Gaussian(values[fit.rows], covariance[np.ix_(fit.rows, fit.rows)])
@@ -84,7 +88,7 @@ class MockFits:
         return {name: (best[name] - start[name]) / errors[name] for name in fit.names}
 
     def pulls(self, values: FloatArray, covariance: FloatArray) -> dict[str, float]:
-        """Best fit less truth, over the quoted error."""
+        """(best fit - truth) / quoted error: of b1 from C_ell alone and the FSB alone, and of sigma8 from both."""
         return {
             f"{name} ({fit.label})": pull
             for fit in self._fits
@@ -94,7 +98,7 @@ class MockFits:
         }
 
     def nonlinear_bias_pulls(self, values: FloatArray, covariance: FloatArray) -> dict[str, float]:
-        """With every bias free at the true cosmology; empty unless the mocks have b2 or bs."""
+        """The pulls with every bias free at the true cosmology; empty unless the mocks have b2 or bs."""
         if not (self._nonlinear and self._is_fsb.any()):
             return {}
         return self._pulls(_Fit("", np.full(values.size, True), self._linear + self._nonlinear), values, covariance)

@@ -20,6 +20,8 @@ from .summary import COVARIANCES, Summary, summarise
 
 @dataclass(frozen=True)
 class Report:
+    """The outcome of `validate`. It prints as a table of the checks."""
+
     path: Path  # of the Markdown file, with the pictures beside it
     checks: list[Check]
     untested: list[str]  # fits too loose for their pulls to be Gaussian
@@ -44,6 +46,7 @@ class Report:
 
 
 def _chi2_table(summary: Summary) -> str:
+    """The mean chi-squared per point (eq. 37 of arXiv:2409.07980) of each set of points, under each covariance."""
     rows = []
     for (name, points), values in zip(summary.parts.items(), summary.chi2.T, strict=True):
         size = int(points.sum())
@@ -55,6 +58,7 @@ def _chi2_table(summary: Summary) -> str:
 
 
 def _findings(simulation: Simulation, summary: Summary) -> Iterator[str]:
+    """Sentences on how much N222 and the linear term matter."""
     is_fsb = summary.dataset.is_kind("fsb")
     if is_fsb.any():
         added = (np.diag(summary.n222) / np.diag(summary.disconnected))[is_fsb]
@@ -65,6 +69,7 @@ def _findings(simulation: Simulation, summary: Summary) -> Iterator[str]:
 
 
 def write_report(simulation: Simulation, summary: Summary) -> Report:
+    """Run the checks, and write report.md and its pictures into the ensemble's folder."""
     report = Report(simulation.ensemble.folder / "report.md", run_checks(summary), summary.untested)
     figures = validation_figures(summary)
     for name, figure in figures.items():
@@ -93,9 +98,29 @@ def validate(
     processes: int | None = 1,
     overwrite: bool = False,
 ) -> Report:
-    """Complete the ensemble as `simulate` does, test it, and write report.md with pictures into its folder.
+    """Test the estimator, the covariance and the fit on mocks of a survey, as `fsb validate` does.
 
-    The result has `passed`, `path` and `checks`, and prints as a table.
+    It completes the ensemble as `simulate` does, and writes report.md, with pictures, into its folder.
+
+    Args:
+        config: The path of a measurement's yaml file, or the same as a mapping. Its `simulation` block describes the
+            mocks (docs/validation.md).
+        count: How many mocks to test, at least 10. By default the block's, or 300.
+        kind: "tree", "lpt", "lpt_determinant" or "gaussian". By default the block's, or "tree", the only kind on which
+            parameters are fitted.
+        processes: How many to run at once; None uses every core.
+        overwrite: Discard the mocks already in the folder. Without it, those of other settings are an error.
+
+    Returns:
+        A report that prints as a table. It has `passed`, the `path` of report.md, and `checks`, each with `name`,
+        `value`, `target`, `tolerance` and `passed`. A failed check raises nothing.
+
+    Raises:
+        InputError: If a file or an option cannot be used.
+
+    Example:
+        report = validate("yaml/measure.yaml", count=20, kind="lpt")
+        failed = [check.name for check in report.checks if not check.passed]
     """
     simulation, ranks = read_simulation(config, {"count": count, "kind": kind}), Ranks()
     complete(simulation, ranks, processes, overwrite)

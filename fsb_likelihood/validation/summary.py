@@ -1,6 +1,7 @@
 """An ensemble reduced to the numbers that the tests need. Each mock gets its own covariance, as data would."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -37,6 +38,7 @@ class Summary:
 
     @property
     def residuals(self) -> FloatArray:
+        """Each mock less what its own full sky predicts, with shape (n_mock, n_point)."""
         return self.values - self.signal - self.offset
 
 
@@ -45,15 +47,24 @@ def _covariance(simulation: Simulation, mock: Realisation) -> CovarianceTerms:
     return smooth_covariance(estimator, LegSpectra(estimator.plan.legs, mock.spectra))
 
 
+class _Assessment(NamedTuple):
+    """One mock under its own covariance."""
+
+    terms: FloatArray  # (3, n_point, n_point): the disconnected term, N222 and the total
+    chi2: FloatArray  # (len(COVARIANCES), n_part)
+    pulls: dict[str, float] | None  # None if the covariance is not positive definite
+
+
 @dataclass(frozen=True)
-class _Assessment:
+class _Assessor:
+    """Assesses a mock, given its index. An object, so that it can be sent to other processes."""
+
     simulation: Simulation
     mean: FloatArray
     parts: list[BoolArray]
     fits: MockFits | None
 
-    def __call__(self, index: int) -> tuple[FloatArray, FloatArray, dict[str, float] | None]:
-        """The covariance terms, the chi-squared values, and the pulls (None for an indefinite covariance)."""
+    def __call__(self, index: int) -> _Assessment:
         mock = self.simulation.ensemble.load(index)
         terms = _covariance(self.simulation, mock)
         sigma = np.sqrt(np.diag(terms.disconnected))
@@ -66,10 +77,11 @@ class _Assessment:
         pulls = None
         if np.linalg.eigvalsh(matrices[-1])[0] > 0:
             pulls = self.fits.pulls(mock.values, terms.total) if self.fits else {}
-        return np.array([terms.disconnected, terms.n222, terms.total]), np.array(chi2), pulls
+        return _Assessment(np.array([terms.disconnected, terms.n222, terms.total]), np.array(chi2), pulls)
 
 
 def _parts(dataset: Dataset) -> dict[str, BoolArray]:
+    """The sets of points that get a chi-squared of their own: all, each kind, and each statistic."""
     points = np.arange(dataset.values.size)
     parts = {"all": points >= 0, "all C_ell": dataset.is_kind("cl"), "all FSB": dataset.is_kind("fsb")}
     parts |= {str(block.statistic): (points >= span.start) & (points < span.stop) for block, span in dataset.spans()}
@@ -77,6 +89,7 @@ def _parts(dataset: Dataset) -> dict[str, BoolArray]:
 
 
 def summarise(simulation: Simulation, count: int, processes: int) -> Summary:
+    """Reduce the first `count` mocks of a complete ensemble."""
     if count < 10:
         raise InputError(f"{count} mocks are too few to test anything; use at least 10, and better 300")
     survey, rows, spectra = simulation.survey, [], np.zeros(())
@@ -90,24 +103,26 @@ def summarise(simulation: Simulation, count: int, processes: int) -> Summary:
     parts = _parts(layout)
 
     terms, chi2, pulls = np.zeros((3, mean.size, mean.size)), [], []
-    results = mapped(_Assessment(simulation, mean, list(parts.values()), fits), range(count), processes)
-    for own_terms, own_chi2, own_pulls in progress(results, "Covariances", total=count):
-        terms += own_terms / count
-        chi2.append(own_chi2 * count / (count - 1))
-        pulls += [] if own_pulls is None else [own_pulls]
-    factor, offset = expectation(survey, simulation.settings, spectra)
+    results = mapped(_Assessor(simulation, mean, list(parts.values()), fits), range(count), processes)
+    for result in progress(results, "Covariances", total=count):
+        terms += result.terms / count
+        chi2.append(result.chi2 * count / (count - 1))  # about a mean that holds the mock itself
+        if result.pulls is not None:
+            pulls.append(result.pulls)
+    disconnected, n222, total = terms
+    expected = expectation(survey, simulation.settings, spectra)
     return Summary(
-        dataset=survey.dataset(mean, terms[2]),
+        dataset=survey.dataset(mean, total),
         values=values,
         plain=plain,
-        signal=factor * signal,
-        offset=offset,
-        disconnected=terms[0],
-        n222=terms[1],
+        signal=expected.factor * signal,
+        offset=expected.offset,
+        disconnected=disconnected,
+        n222=n222,
         parts=parts,
         chi2=np.array(chi2),
         indefinite=count - len(pulls),
-        pulls={name: np.array([each[name] for each in pulls]) for name in (pulls or [{}])[0]},
-        mean_pulls=fits.nonlinear_bias_pulls(mean, terms[2]) if fits else {},
+        pulls={name: np.array([each[name] for each in pulls]) for name in pulls[0]} if pulls else {},
+        mean_pulls=fits.nonlinear_bias_pulls(mean, total) if fits else {},
         untested=fits.untested if fits else [],
     )
