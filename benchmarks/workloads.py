@@ -23,7 +23,7 @@ from fsb_likelihood.measurement.mask_correction import _calibrate
 from fsb_likelihood.measurement.survey import Survey
 from fsb_likelihood.runtime.resources import thread_count
 from fsb_likelihood.theory.cosmology.parameters import FIDUCIAL
-from fsb_likelihood.theory.projection.bias import Model
+from fsb_likelihood.theory.projection.model import Model
 from fsb_likelihood.theory.projection.templates import Projector
 
 logging.disable(logging.WARNING)

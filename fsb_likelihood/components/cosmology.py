@@ -9,7 +9,8 @@ from cobaya.theory import Theory
 from .. import __version__
 from ..readers.options import Options
 from ..runtime.errors import InputError
-from ..theory.cosmology.parameters import AMPLITUDES, EXTENSIONS, REQUIRED_PARAMETERS, Uncomputable, make_cosmology
+from ..theory.cosmology.build import make_cosmology
+from ..theory.cosmology.parameters import AMPLITUDES, EXTENSIONS, REQUIRED_PARAMETERS, Uncomputable
 from .boltzmann import DENSITIES, BoltzmannFeed
 from .guards import Rejections, logged_errors
 

@@ -84,7 +84,7 @@ class FSBLikelihood(Likelihood):
         templates = self.provider.get_fsb_templates(self.get_name())
         if not self._checked and self._projector:
             self._checked = True
-            if idle := set(self.input_params) - {*templates.parameters, *self._projector.nz_parameters}:
+            if idle := set(self.input_params) - {*templates.coefficients.names, *self._projector.nz_parameters}:
                 self.mpi_warning("%s: no effect on the kept points in this model.", ", ".join(sorted(idle)))
         return templates.predict(params)
 

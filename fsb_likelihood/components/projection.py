@@ -6,7 +6,8 @@ from cobaya.theory import Theory
 
 from .. import __version__
 from ..theory.cosmology.parameters import Uncomputable, rejecting_failures
-from ..theory.projection.templates import Projector, Templates
+from ..theory.projection.polynomial import Templates
+from ..theory.projection.templates import Projector
 from .guards import Rejections, logged_errors
 
 

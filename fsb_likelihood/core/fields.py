@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class FieldKind:
-    """A kind of field. Its radial kernels are in `theory.projection.bias.KERNELS_OF_KIND`."""
+    """A kind of field. Its radial kernels are in `theory.projection.bias.OPERATORS_OF_KIND`."""
 
     name: str
     inputs: tuple[str, ...]  # the keys of a measurement's tracer that hold such a field

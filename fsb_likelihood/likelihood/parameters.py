@@ -6,8 +6,9 @@ from ..dataset.model import Dataset
 from ..readers.nz import read_function_of_z
 from ..readers.options import Options
 from ..runtime.errors import InputError, suggestion
-from ..theory.projection.bias import COEVOLUTION, Model, TracerModel
+from ..theory.projection.bias import COEVOLUTION
 from ..theory.projection.bispectrum import MODELS
+from ..theory.projection.model import Model, TracerModel
 from ..theory.projection.spectra import POWER_SPECTRA
 
 NOISE_PARAMETERS = ("noise_cl", "noise_pair", "noise_triple")

@@ -7,8 +7,10 @@ import numpy as np
 from ..core.fields import CMB_LENSING, FieldKind
 from ..core.redshifts import Histogram
 from ..runtime.arrays import FloatArray
-from ..theory.cosmology.parameters import AMPLITUDES, EXTENSIONS, REQUIRED_PARAMETERS, make_cosmology
-from ..theory.projection.radial import Sightline, fine_points
+from ..theory.cosmology.build import make_cosmology
+from ..theory.cosmology.parameters import AMPLITUDES, EXTENSIONS, REQUIRED_PARAMETERS
+from ..theory.projection.radial import fine_points
+from ..theory.projection.sightline import Sightline
 
 COSMOLOGY = (*REQUIRED_PARAMETERS, *AMPLITUDES, *EXTENSIONS)
 _LENSING_DEPTH = 10.0  # the redshift beyond which matter adds little to a convergence map

@@ -13,8 +13,9 @@ from ..likelihood.fitting import best_fit, slopes
 from ..runtime.arrays import BoolArray, FloatArray
 from ..simulation.settings import MockSettings
 from ..simulation.truth import COSMOLOGY
-from ..theory.cosmology.parameters import AMPLITUDES, make_cosmology
-from ..theory.projection.bias import Model, TracerModel
+from ..theory.cosmology.build import make_cosmology
+from ..theory.cosmology.parameters import AMPLITUDES
+from ..theory.projection.model import Model, TracerModel
 from ..theory.projection.templates import Projector
 
 _AMPLITUDE_STEPS = np.array([0.4, 0.6, 0.8, 1.0, 1.2, 1.5, 1.9])  # times the true sigma8

@@ -10,10 +10,10 @@ from fsb_likelihood import InputError, angular_fsb
 from fsb_likelihood.core.fields import CMB_LENSING, GALAXIES
 from fsb_likelihood.core.statistic import Statistic
 from fsb_likelihood.dataset.model import Block, Dataset, Tracer
-from fsb_likelihood.theory.cosmology.parameters import make_cosmology
+from fsb_likelihood.theory.cosmology.build import make_cosmology
 from fsb_likelihood.theory.matter.bihalofit import BiHalofit, baryon_factor
 from fsb_likelihood.theory.matter.halofit import Halofit
-from fsb_likelihood.theory.projection.bias import Model, TracerModel
+from fsb_likelihood.theory.projection.model import Model, TracerModel
 from fsb_likelihood.theory.projection.templates import Projector
 
 REFERENCE = np.genfromtxt(ROOT / "tests/reference/fsb_theory.csv", delimiter=",", names=True)

@@ -1,31 +1,35 @@
 """BiHalofit, the non-linear matter bispectrum of Takahashi et al. (arXiv:1911.07886, appendices B and C).
 
+    B = B_1h + [2 (F2(k1, k2) + d q3) I(k1) I(k2) I(k3) P_E(k1) P_E(k2) + 2 permutations],    q = k / k_NL.
+
+The one-letter names are that paper's fitted coefficients, each a power of ten of n_eff or of log10 sigma8(z).
 Wavenumbers are in 1/Mpc. Arrays of them have the redshift on their first axis.
 """
 
 import numpy as np
 import pyccl as ccl
-from scipy.special import spherical_jn
 
 from ...runtime.arrays import FloatArray
-from .halofit import WAVENUMBERS, nonlinear_scale, variance_steps
+from .halofit import WAVENUMBERS, nonlinear_scale, top_hat_variance, variance_steps
 
 _HIGHEST_REDSHIFT = 10.0  # the tree level beyond it
 
 
 def _power_of_ten(x: FloatArray, *coefficients: float) -> FloatArray:
+    """10^(c0 + c1 x + c2 x^2 + ...)."""
     return 10 ** np.polynomial.polynomial.polyval(x, coefficients)
 
 
 class BiHalofit:
+    """The parts of the formula for one cosmology, at the redshifts `z`."""
+
     def __init__(self, cosmo: ccl.Cosmology, z: FloatArray) -> None:
         self._h, self._largest_alpha = cosmo["h"], 1 - 2 * cosmo["n_s"] / 3
         self._fitted = (z <= _HIGHEST_REDSHIFT)[:, None]
         a = 1 / (1 + np.minimum(z, _HIGHEST_REDSHIFT))
-        variance = variance_steps(cosmo, a)
+        variance = variance_steps(cosmo.get_linear_power()(WAVENUMBERS, a, cosmo))
         self._k_nl, self._n, _ = nonlinear_scale(variance)
-        x = WAVENUMBERS * 8 / self._h
-        self._s = np.log10(variance @ (3 * spherical_jn(1, x) / x) ** 2)[:, None] / 2
+        self._s = np.log10(top_hat_variance(WAVENUMBERS, variance, 8 / self._h))[:, None] / 2  # log10 sigma8(z)
         self._omega = ccl.omega_x(cosmo, a, "matter")[:, None]
 
     def damping(self, k: FloatArray) -> FloatArray:
@@ -37,6 +41,7 @@ class BiHalofit:
         return self._fitted * 10 ** (-0.483 + 0.892 * self._s - 0.086 * self._omega) * k / self._k_nl
 
     def enhanced_power(self, k: FloatArray, linear: FloatArray) -> FloatArray:
+        """P_E(k): the `linear` spectrum, raised on small scales."""
         n, s, q = self._n, self._s, k / self._k_nl
         f = _power_of_ten(n, -10.533, -16.838, -9.3048, -1.8263)
         g, h = _power_of_ten(n, 2.787, 2.405, 0.4577), _power_of_ten(n, -1.118, -0.394)
@@ -46,7 +51,7 @@ class BiHalofit:
         return np.where(self._fitted, linear * (1 + f * q**2) / (1 + g * q + h * q**2) + halo, linear)
 
     def one_halo(self, sides: FloatArray, scale: FloatArray) -> FloatArray:
-        """For triangles of `sides` (3, n_triangle) times `scale` (n_z,); the result has shape (n_z, n_triangle)."""
+        """B_1h for triangles of `sides` (3, n_triangle) times `scale` (n_z,), with shape (n_z, n_triangle)."""
         n, s, unit = self._n, self._s, scale[:, None] / self._k_nl
         shortest, middle, longest = np.sort(sides, axis=0)
         r1, r2, log_sides = shortest / longest, (middle + shortest - longest) / longest, np.log(sides)

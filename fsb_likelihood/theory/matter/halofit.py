@@ -17,15 +17,22 @@ _GAUSSIAN_WINDOWS = np.exp(-np.minimum(np.outer(WAVENUMBERS, np.exp(_LOG_RADII))
 _OMEGA_POWERS = ((-0.0307, -0.0732), (-0.0585, -0.1423), (0.0743, 0.0725))  # with and without dark energy
 
 
-def variance_steps(cosmo: ccl.Cosmology, a: FloatArray) -> FloatArray:
-    """The linear variance in each step of `WAVENUMBERS`, with shape (n_a, n_k)."""
-    return cosmo.get_linear_power()(WAVENUMBERS, a, cosmo) * WAVENUMBERS**3 * _LOG_STEP / (2 * np.pi**2)
+def variance_steps(power: FloatArray) -> FloatArray:
+    """k^3 P dln k / (2 pi^2): the variance in each step of `WAVENUMBERS`, on which `power` is given."""
+    return power * WAVENUMBERS**3 * _LOG_STEP / (2 * np.pi**2)
+
+
+def top_hat_variance(k: FloatArray, steps: FloatArray, radius: float) -> FloatArray:
+    """sigma^2(R), from the variance in each step of k (the last axis of `steps`)."""
+    x = k * radius
+    return steps @ (3 * (np.sin(x) - x * np.cos(x)) / x**3) ** 2
 
 
 def nonlinear_scale(variance: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
     """k_NL, and the slope n_eff and curvature C of the spectrum there; each has shape (n_a, 1).
 
-    k_NL stops at 2500/Mpc, beyond which it is far from any scale that is observed.
+    With sigma^2(R) the variance under a Gaussian window, sigma(1 / k_NL) = 1, n_eff = -3 - dln sigma^2 / dln R,
+    and C = -d^2 ln sigma^2 / dln R^2. k_NL stops at 2500/Mpc, far from any scale that is observed.
     """
     log_radius = np.array([[np.interp(0.0, -row, _LOG_RADII)] for row in np.log(variance @ _GAUSSIAN_WINDOWS)])
     for _ in range(3):  # Newton's method
@@ -38,9 +45,11 @@ def nonlinear_scale(variance: FloatArray) -> tuple[FloatArray, FloatArray, Float
     return np.exp(-log_radius), slope - 3, curvature
 
 
-def _boost(cosmo: ccl.Cosmology, a: FloatArray, k: FloatArray, linear: FloatArray) -> FloatArray:
-    """The non-linear spectrum over the linear one, with shape (n_a, n_k)."""
-    k_nl, n, c = nonlinear_scale(variance_steps(cosmo, a))
+def halofit_boost(
+    cosmo: ccl.Cosmology, spectrum: ccl.Pk2D, a: FloatArray, k: FloatArray, linear: FloatArray
+) -> FloatArray:
+    """P_NL / P_L by the appendix of Takahashi et al. The linear `spectrum` has the values `linear` (n_a, n_k)."""
+    k_nl, n, c = nonlinear_scale(variance_steps(spectrum(WAVENUMBERS, a)))
     omega = ccl.omega_x(cosmo, a, "matter")[:, None]
     omega_de = ccl.omega_x(cosmo, a, "dark_energy")[:, None]
     dark_energy, flat = omega_de * (1 + cosmo["w0"]), omega_de / (1 - omega)
@@ -62,13 +71,13 @@ def _boost(cosmo: ccl.Cosmology, a: FloatArray, k: FloatArray, linear: FloatArra
 
 
 class Halofit(ccl.emulators.EmulatorPk):
-    """For a flat universe with a constant w."""
+    """A `matter_power_spectrum` for CCL, in a flat universe with a constant w."""
 
     def _get_pk2d(self, cosmo: ccl.Cosmology) -> ccl.Pk2D:
         linear = cosmo.get_linear_power()
         a, log_k, power = linear.get_spline_arrays()
         orders = {"extrap_order_lok": linear.extrap_order_lok, "extrap_order_hik": linear.extrap_order_hik}
-        log_power = np.log(power * _boost(cosmo, a, np.exp(log_k), power))
+        log_power = np.log(power * halofit_boost(cosmo, linear, a, np.exp(log_k), power))
         return ccl.Pk2D(a_arr=a, lk_arr=log_k, pk_arr=log_power, is_logp=True, **orders)
 
     def _get_pk_at_a(self, cosmo: ccl.Cosmology, a: FloatArray) -> tuple[FloatArray, FloatArray]:

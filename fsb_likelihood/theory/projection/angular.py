@@ -1,5 +1,6 @@
 """The FSB of CCL tracers, for use without Cobaya."""
 
+import logging
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,22 +9,51 @@ from numpy.typing import ArrayLike
 
 from ...runtime.arrays import FloatArray
 from ...runtime.errors import InputError, suggestion
-from .bispectrum import MODELS, BispectrumNodes, Matter, MatterTerm
+from .bispectrum import MODELS, BispectrumNodes, matter_projection
 from .folding import TriangleWeights, quadrature_for
-from .radial import Sightline, fine_points, redshift_grid
+from .radial import fine_points, redshift_grid
+from .sightline import Sightline
+
+log = logging.getLogger(__name__)
+
+_DENSITY, _CONVERGENCE = (0, 0), (-1, 1)  # CCL's der_bessel and der_angles
+_TRIAL_LOG_K = np.log(np.geomspace(1e-4, 10.0, 26))
+
+
+def _check_cosmology(cosmo: ccl.Cosmology, model: str) -> None:
+    gravity = cosmo.mg_parametrization
+    if cosmo["Omega_k"]:
+        raise InputError(f"angular_fsb is for a flat universe, but Omega_k is {cosmo['Omega_k']:g}")
+    if gravity is not None and (gravity.mu_0 or gravity.sigma_0):
+        raise InputError("angular_fsb has the bispectrum of general relativity, so it cannot take modified gravity")
+    if isinstance(cosmo, ccl.CosmologyCalculator) and not cosmo.has_linear_power:
+        raise InputError("angular_fsb needs the linear spectrum; give the CosmologyCalculator its pk_linear")
+    if cosmo.baryons is not None and model == "bihalofit":
+        log.warning("The cosmology's baryon model changes only its P(k); for BiHalofit's own, pass baryons=True.")
+
+
+def _check_tracer(tracer: ccl.Tracer) -> None:
+    if not isinstance(tracer, ccl.Tracer) or not tracer or tracer.chi_max is None or not np.isfinite(tracer.chi_max):
+        raise InputError("angular_fsb needs CCL tracers that have a radial kernel")
+    for derivatives in zip(tracer.get_bessel_derivative(), tracer.get_angles_derivative(), strict=True):
+        if derivatives not in (_DENSITY, _CONVERGENCE):
+            raise InputError(
+                "angular_fsb takes densities and convergences, not redshift-space distortions, shear or the ISW "
+                "effect, whose bispectra are not the matter's: a tracer has "
+                "der_bessel = {} and der_angles = {}".format(*derivatives)
+            )
 
 
 def _kernel(tracer: ccl.Tracer, chi: FloatArray, a: FloatArray) -> FloatArray:
-    """The radial kernel times the bias, summed over a tracer's parts, at increasing distances."""
-    if np.any(tracer.get_bessel_derivative() > 0) or np.any(tracer.get_angles_derivative() > 1):
-        raise InputError("angular_fsb takes densities and convergences, not redshift-space distortions or shear")
-    transfers = tracer.get_transfer(np.log([0.01, 1.0]), a)
-    if not np.allclose(transfers[:, 0], transfers[:, 1], rtol=1e-6, atol=0):
+    """q(chi): the radial kernel times the bias, summed over a tracer's parts, at increasing distances."""
+    trials = tracer.get_transfer(_TRIAL_LOG_K, a[:: max(1, a.size // 20)])
+    if not np.allclose(trials, trials[:, :1], rtol=1e-6, atol=0):
         raise InputError("angular_fsb needs tracers whose bias does not depend on scale")
-    return (tracer.get_kernel(chi) * transfers[:, 0]).sum(axis=0)
+    return (tracer.get_kernel(chi) * tracer.get_transfer(_TRIAL_LOG_K[:1], a)[:, 0]).sum(axis=0)
 
 
-def _radial_weights(cosmo: ccl.Cosmology, tracers: Sequence[ccl.Tracer]) -> tuple[Sightline, FloatArray] | None:
+def _limber_weights(cosmo: ccl.Cosmology, tracers: Sequence[ccl.Tracer]) -> tuple[Sightline, FloatArray] | None:
+    """Redshift nodes, and dchi q_a q_b q_c / chi^4 at each; None if the kernels do not overlap."""
     samples = [np.concatenate(tracer.get_kernel()[1]) for tracer in tracers]
     edges = np.unique(np.concatenate(samples))
     edges = edges[(edges >= max(each.min() for each in samples)) & (edges <= min(each.max() for each in samples))]
@@ -49,9 +79,28 @@ def angular_fsb(
 ) -> FloatArray:
     """The full-sky, noiseless FSB in the Limber approximation: the sibling of `pyccl.angular_cl`.
 
-    `tracers` are the two filtered fields and then the unfiltered one, each with its linear bias. `filters`
-    are two arrays of weights indexed from ell = 0. `model` is "tree" or "bihalofit", to which `baryons`
-    adds the IllustrisTNG ratio. The result has the shape of `ell`, and is linear between whole multipoles.
+    Equations 13 and 28 of Harscouet et al. (arXiv:2409.07980).
+
+    Args:
+        cosmo: A flat cosmology, in general relativity.
+        tracers: The two filtered fields, then the unfiltered one. Each is a density or a convergence, and is
+            taken to follow the matter with its linear bias.
+        filters: Two arrays of weights, indexed from ell = 0.
+        ell: The multipoles of the unfiltered field. The result is linear between whole ones.
+        model: "tree" or "bihalofit".
+        baryons: Multiply BiHalofit by its IllustrisTNG ratio.
+
+    Returns:
+        The FSB, with the shape of `ell`.
+
+    Example:
+        >>> import numpy as np, pyccl as ccl
+        >>> cosmo = ccl.CosmologyVanillaLCDM(transfer_function="eisenstein_hu")
+        >>> z = np.linspace(0.4, 0.7, 50)
+        >>> g = ccl.NumberCountsTracer(cosmo, has_rsd=False, dndz=(z, np.ones(50)), bias=(z, np.full(50, 2.0)))
+        >>> weights = np.arange(102) >= 62
+        >>> angular_fsb(cosmo, (g, g, g), (weights, weights), [30, 60, 90]).shape
+        (3,)
     """
     if model not in MODELS:
         raise InputError(f"unknown model {model!r}. {suggestion(model, MODELS)}")
@@ -65,10 +114,15 @@ def angular_fsb(
     multipoles = np.asarray(ell, dtype=float)
     if not multipoles.size or not np.all(np.isfinite(multipoles) & (multipoles >= 0)):
         raise InputError("ell must hold finite multipoles that are not negative")
+    _check_cosmology(cosmo, model)
+    for tracer in tracers:
+        _check_tracer(tracer)
 
-    if (radial := _radial_weights(cosmo, tracers)) is None:
+    if (radial := _limber_weights(cosmo, tracers)) is None:
         return np.zeros(multipoles.shape)
+    sightline, limber_weights = radial
     windows = np.maximum(1 - np.abs(multipoles.reshape(-1, 1) - np.arange(int(multipoles.max()) + 2)), 0)
-    weights = [TriangleWeights(first, second, windows)]
-    nodes = BispectrumNodes(quadrature_for(weights), baryons=baryons)
-    return MatterTerm(nodes, weights, model)(Matter(radial[0], nodes), [radial[1]])[0].reshape(multipoles.shape)[()]
+    triangles = TriangleWeights(first, second, windows)
+    nodes = BispectrumNodes(quadrature_for([triangles]), baryons=baryons)
+    integrals, matrix = matter_projection(nodes, (triangles,), model)
+    return (matrix @ integrals(sightline, limber_weights[None])[0]).reshape(multipoles.shape)[()]

@@ -1,95 +1,91 @@
-"""How a tracer depends on its parameters: radial kernels, each multiplied by a product of parameters."""
+"""How a tracer follows the matter: for each operator of the bias expansion, a sum of radial kernels.
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
-from itertools import product
+    delta_g = b1 delta + (b2 / 2) delta^2 + (bs / 2) s^2 + (b3nl / 2) psi + (bk2 / 2) k^2 delta + (5 s - 2) kappa
+
+Each kernel is multiplied by a monomial, a product of nuisance parameters, so that it holds none itself.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-import pyccl as ccl
 
 from ...core.fields import CMB_LENSING, GALAXIES
 from ...runtime.arrays import FloatArray
-from .radial import Radial, Sightline
+from .model import Model, TracerModel
+from .radial import Factor, Radial
+from .sightline import Sightline
 
 # Polynomials in b1(z): Lazeyras et al. (arXiv:1511.01096) for b2, and no Lagrangian tidal bias for the rest.
 COEVOLUTION = {"b2": (0.412, -2.143, 0.929, 0.008), "bs": (4 / 7, -4 / 7), "b3nl": (-1.0, 1.0)}
 HIGHER_ORDERS = ("b2", "bs", "b3nl", "bk2")
 
-Monomial = tuple[tuple[str, str], ...]  # (tracer, parameter) factors, sorted
+Monomial = tuple[Factor, ...]  # sorted
 
 
-@dataclass(frozen=True, eq=False)
-class TracerModel:
-    free: frozenset[str] = frozenset()  # the optional parameters that are given
-    evolution: str | tuple[FloatArray, FloatArray] = "constant"  # or "inverse_growth", or a table
-    coevolution: frozenset[str] = frozenset()
+class RadialKernel(NamedTuple):
+    """Names a kernel q(chi), whose values `kernel_values` gives once the cosmology is known."""
 
-    def has(self, parameter: str) -> bool:
-        return parameter in self.free or parameter in self.coevolution
-
-
-@dataclass(frozen=True, eq=False)
-class Model:
-    bispectrum: str = "tree"
-    baryons: bool = False
-    power_spectrum: str = "halofit"
-    tracers: Mapping[str, TracerModel] = field(default_factory=dict)
-
-    def of(self, name: str) -> TracerModel:
-        return self.tracers.get(name) or TracerModel()
+    form: str  # "density", "magnification" or "cmb_lensing"
+    tracer: str = ""
+    evolution_power: int = 0  # a density's kernel is times b1(z) / b1 to this power
+    slope: Factor | None = None  # a magnification kernel's derivative by this parameter of its n(z)
 
 
 @dataclass(frozen=True)
-class Piece:
+class KernelTerm:
+    """coefficient x monomial x kernel."""
+
     monomial: Monomial
-    sample: str | None  # whose n(z) multiplies the kernel; None for lensing
-    kernel: FloatArray  # at the redshift nodes
+    kernel: RadialKernel
+    coefficient: float = 1.0
 
 
-Pieces = dict[str, list[Piece]]  # by operator: "m" for the linear one, or one of HIGHER_ORDERS
+Operators = Mapping[str, list[KernelTerm]]  # by operator: "m" for the matter density, or one of HIGHER_ORDERS
 
 
-def lensing_pieces(name: str, model: TracerModel, sightline: Sightline, radial: Radial) -> Pieces:
-    kernel = sightline.cmb_lensing_kernel()
-    return {"m": [Piece((), None, kernel)]} | (
-        {"bk2": [Piece(((name, "bk2"),), None, kernel)]} if model.has("bk2") else {}
-    )
+def lensing_operators(name: str, model: TracerModel) -> Operators:
+    """The convergence follows the matter, with at most a counterterm."""
+    kernel = RadialKernel("cmb_lensing")
+    operators = {"m": [KernelTerm((), kernel)]}
+    if model.has("bk2"):
+        operators["bk2"] = [KernelTerm(((name, "bk2"),), kernel)]
+    return operators
 
 
-def galaxy_pieces(name: str, model: TracerModel, sightline: Sightline, radial: Radial) -> Pieces:
-    growth: FloatArray | float
-    if isinstance(model.evolution, tuple):
-        growth = np.interp(sightline.z, *model.evolution)
-    else:
-        growth = 1 / ccl.growth_factor(sightline.cosmo, sightline.a) if model.evolution == "inverse_growth" else 1.0
-    b1 = ((name, "b1"),)
-    pieces = {"m": [Piece(b1, name, sightline.hubble * growth)]}
+def galaxy_operators(name: str, model: TracerModel) -> Operators:
+    """The expansion at the top of this file, with only the biases that `model` has."""
+    evolves = not isinstance(model.evolution, str) or model.evolution != "constant"
+
+    def times_b1(power: int, coefficient: float = 1.0) -> KernelTerm:
+        return KernelTerm(((name, "b1"),) * power, RadialKernel("density", name, power if evolves else 0), coefficient)
+
+    operators = {"m": [times_b1(1)]}
     if model.has("s"):
-        kernel = sightline.sample_lensing_kernel(radial.fine_z, radial.fine_shares[name])
-        pieces["m"].append(Piece(((name, "s"),), None, kernel))
+        operators["m"].append(KernelTerm(((name, "s"),), RadialKernel("magnification", name)))
     for operator in HIGHER_ORDERS:
         if operator in model.coevolution:
-            pieces[operator] = [
-                Piece(b1 * n, name, c * sightline.hubble * growth**n) for n, c in enumerate(COEVOLUTION[operator])
-            ]
+            operators[operator] = [times_b1(power, each) for power, each in enumerate(COEVOLUTION[operator])]
         elif operator in model.free:
-            pieces[operator] = [Piece(((name, operator),), name, sightline.hubble)]
-    return pieces
+            operators[operator] = [KernelTerm(((name, operator),), RadialKernel("density", name))]
+    return operators
 
 
-KERNELS_OF_KIND = {GALAXIES: galaxy_pieces, CMB_LENSING: lensing_pieces}
+OPERATORS_OF_KIND = {GALAXIES: galaxy_operators, CMB_LENSING: lensing_operators}
 
 
-def radial_products(
-    legs: Iterable[list[Piece]], radial: Radial, measure: FloatArray
-) -> dict[tuple[Monomial, int], FloatArray]:
-    """Weights at the nodes for a product of legs, by its monomial and its number of lensing kernels."""
-    weights: dict[tuple[Monomial, int], FloatArray] = {}
-    for pieces in product(*legs):
-        samples = tuple(sorted(piece.sample for piece in pieces if piece.sample))
-        values = radial.overlap(samples) * measure
-        for piece in pieces:
-            values = values * piece.kernel
-        key = (tuple(sorted(factor for piece in pieces for factor in piece.monomial)), len(pieces) - len(samples))
-        weights[key] = weights.get(key, 0.0) + values
-    return weights
+def kernel_values(kernel: RadialKernel, model: Model, sightline: Sightline, radial: Radial) -> FloatArray:
+    """q at the redshift nodes, in 1/Mpc.
+
+    A density's is n(z) H / c (equation 29 of arXiv:2409.07980), less its n(z), which `Radial.overlap` integrates.
+    """
+    if kernel.form == "cmb_lensing":
+        return sightline.cmb_lensing_kernel()
+    if kernel.form == "magnification":
+        return sightline.sample_lensing_kernel(*radial.sources_behind(kernel.tracer, kernel.slope))
+    if not kernel.evolution_power:
+        return sightline.hubble
+    evolution = model.of(kernel.tracer).evolution
+    relative_bias = np.interp(sightline.z, *evolution) if isinstance(evolution, tuple) else 1 / sightline.growth
+    return sightline.hubble * relative_bias**kernel.evolution_power

@@ -1,32 +1,39 @@
-"""The Limber projection of the tree-level and BiHalofit bispectra onto FSB points."""
+"""The Limber integral of the tree-level and BiHalofit bispectra, and its sum over the triangles of FSB points.
+
+At tree level B = 2 F2(k1, k2) P(k1) P(k2) + 2 permutations (equations 31 and 32 of arXiv:2409.07980), and b2 and bs
+add other kernels in place of 2 F2. A kernel depends only on the triangle's shape, so it leaves the Limber integral,
+which is then that of P(k1) P(k2) for each pair of nodes in ell. The vertex is the leg that carries no P.
+"""
 
 from collections.abc import Callable, Hashable, Sequence
-from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 from scipy import sparse
 
 from ...core.interpolation import LogGrid, lagrange_weights
-from ...core.triangles import KERNELS, Quadrature
+from ...core.triangles import KERNELS, Quadrature, combine_kernels
 from ...runtime.arrays import FloatArray
 from ..matter.bihalofit import BiHalofit, baryon_factor
-from .folding import Folder, TriangleWeights
+from .folding import TriangleSum, TriangleWeights
 from .one_halo import typical_triangles
-from .radial import Sightline
+from .sightline import Sightline
 
 MODELS = ("tree", "bihalofit")
 T = TypeVar("T")
 
+_KERNELS = KERNELS | {"cosine": combine_kernels((1.0, KERNELS["tidal"]), (1 / 3, KERNELS["quadratic"]))}
+
 
 class BispectrumNodes:
-    """The multipoles at which a cosmology is evaluated, and the interpolation between them."""
+    """The multipoles `ell` at which a cosmology is evaluated, and the interpolation between them."""
 
     def __init__(self, quadrature: Quadrature, *, baryons: bool = False) -> None:
         self.quadrature, self.baryons = quadrature, baryons
         grid, ell = LogGrid(0.0, quadrature.lmax, offset=12.0, spacing=0.06), np.arange(quadrature.lmax + 1.0)
         self.ell, self.basis = grid.nodes, grid.matrix(ell).T.toarray()
         self.pairs = np.triu_indices(self.ell.size)
+        self._flat_pairs = np.ravel_multi_index(self.pairs, (self.ell.size,) * 2)
 
         # BiHalofit's vertex carries a nearly linear function of ell; the baryon ratio needs more freedom.
         count, power = (10, 0.5) if baryons else (3, 1.0)
@@ -41,101 +48,91 @@ class BispectrumNodes:
             self._built[key] = build(self, *arguments)
         return self._built[key]
 
+    def pair_integrals(self, power: FloatArray, weights: FloatArray) -> FloatArray:
+        """The sum over z of weights(z) power(z, l1) power(z, l2): from (n_z, n_node) and (n, n_z) to (n, n_pair)."""
+        weighted = (power.T * weights[:, None]).reshape(-1, len(power))
+        return (weighted @ power).reshape(len(weights), -1).take(self._flat_pairs, axis=1)
 
-class Matter:
-    """One cosmology on the nodes. Arrays have shape (n_z, n_node)."""
-
-    def __init__(self, sightline: Sightline, nodes: BispectrumNodes) -> None:
-        self.sightline, self._nodes = sightline, nodes
-        self.linear = sightline.matter_power(nodes.ell, linear=True)
-
-    @cached_property
-    def _fit(self) -> BiHalofit:
-        return BiHalofit(self.sightline.cosmo, self.sightline.z)
-
-    def _baryons(self, k: FloatArray) -> FloatArray | float:
-        return baryon_factor(k / self.sightline.cosmo["h"], self.sightline.z) if self._nodes.baryons else 1.0
-
-    @cached_property
-    def three_halo(self) -> tuple[FloatArray, FloatArray]:
-        """The function on the linear legs; and those on the vertex, for 2 F2 and then for (ell + 1/2)."""
-        k, vertex_k = map(self.sightline.wavenumbers, (self._nodes.ell, self._nodes.vertex_ell))
-        legs = self._fit.enhanced_power(k, self.linear) * self._fit.damping(k) * self._baryons(k)
-        vertex = self._fit.damping(vertex_k) * self._baryons(vertex_k)
-        excess = 2 * self._fit.kernel_excess(vertex_k) / (self._nodes.vertex_ell + 0.5)
-        return legs, np.hstack([vertex, vertex * excess])
-
-    def one_halo(self, sides: FloatArray) -> FloatArray:
-        values = self._fit.one_halo(sides, 1 / self.sightline.chi)
-        for side in sides if self._nodes.baryons else ():
-            values *= self._baryons(self.sightline.wavenumbers(side - 0.5))
-        return values
+    def tree_integrals(self, sightline: Sightline, weights: FloatArray) -> FloatArray:
+        """The Limber integral of P_L(k1) P_L(k2) under each row of `weights` (n, n_z), with shape (n, n_pair)."""
+        return self.pair_integrals(sightline.matter_power(self.ell, linear=True), weights)
 
 
-class PairTerm:
-    """A sum of kernels times P1 P2, for any radial weights."""
+def _pair_matrix(
+    nodes: BispectrumNodes,
+    weights: Sequence[TriangleWeights],
+    kernels: Sequence[tuple[str, FloatArray]],
+    vertices: Sequence[int],
+) -> sparse.csr_array:
+    """From pair integrals to FSB points, summed over the legs `vertices`; shape (n_point, n_kernel x n_pair).
 
-    def __init__(
-        self,
-        nodes: BispectrumNodes,
-        weights: Sequence[TriangleWeights],
-        terms: Sequence[tuple[str, FloatArray]],
-        vertices: Sequence[int] = (0, 1, 2),
-    ) -> None:
-        """`terms` are names of `KERNELS`, each with the function of ell on its vertex."""
-        rows, (upper, lower) = [], nodes.pairs
-        for folder in (Folder(nodes.quadrature, each) for each in weights):
-            mirrored = folder.symmetric and {0, 1} <= set(vertices)
-            counts = {vertex: 1 + (mirrored and vertex == 0) for vertex in vertices if not (mirrored and vertex == 1)}
-            blocks = []
-            for name, on_vertex in terms:
-                parts = [
-                    n * folder.two_legs(KERNELS[name], vertex, nodes.basis, on_vertex) for vertex, n in counts.items()
-                ]
-                folded = np.sum(parts, axis=0)
-                blocks.append(sparse.csr_array(folded[:, upper, lower] + folded[:, lower, upper] * (upper != lower)))
-            rows.append(sparse.hstack(blocks, format="csr"))
-        self._matrix, self._pairs = sparse.vstack(rows, format="csr"), upper * nodes.ell.size + lower
-
-    def __call__(self, power: FloatArray, radial: FloatArray) -> FloatArray:
-        """`radial` has a column of weights for each term, or is one such column."""
-        products = (power.T * radial.T[..., None, :]) @ power
-        return self._matrix @ products.reshape(-1, power.shape[1] ** 2)[:, self._pairs].ravel()
+    Each of `kernels` is a name in `_KERNELS`, and the function of ell that its vertex carries.
+    """
+    rows, (upper, lower) = [], nodes.pairs
+    for triangles in (TriangleSum(nodes.quadrature, each) for each in weights):
+        counts = dict.fromkeys(vertices, 1)
+        if triangles.symmetric and {0, 1} <= set(vertices):  # equal filters make those two vertices equal
+            counts[0] += counts.pop(1)
+        blocks = []
+        for name, on_vertex in kernels:
+            parts = [n * triangles.two_legs(_KERNELS[name], leg, nodes.basis, on_vertex) for leg, n in counts.items()]
+            folded = np.sum(parts, axis=0)
+            blocks.append(sparse.csr_array(folded[:, upper, lower] + folded[:, lower, upper] * (upper != lower)))
+        rows.append(sparse.hstack(blocks, format="csr"))
+    return sparse.vstack(rows, format="csr")
 
 
-def tree_term(
-    nodes: BispectrumNodes, weights: Sequence[TriangleWeights], name: str, vertices: Sequence[int]
-) -> PairTerm:
-    return PairTerm(nodes, weights, [(name, np.ones(nodes.quadrature.lmax + 1))], vertices)
+def tree_matrix(
+    nodes: BispectrumNodes, weights: Sequence[TriangleWeights], kernel: str, vertices: Sequence[int] = (0, 1, 2)
+) -> sparse.csr_array:
+    """From `tree_integrals` to the FSB of kernel x P1 P2, with shape (n_point, n_pair).
+
+    The `kernel` is "tree" (2 F2), "quadratic" (1) or "cosine" (mu^2).
+    """
+    return _pair_matrix(nodes, weights, [(kernel, np.ones(nodes.quadrature.lmax + 1))], vertices)
 
 
-class MatterTerm:
-    """The FSB of the matter bispectrum."""
+class BiHalofitProjection:
+    """BiHalofit for some FSB points: `matrix` takes each row of `integrals` to them.
 
-    def __init__(self, nodes: BispectrumNodes, weights: Sequence[TriangleWeights], model: str) -> None:
-        self._model = model
-        if model == "tree":
-            self._pairs = tree_term(nodes, weights, "tree", (0, 1, 2))
-            return
-        side = np.arange(nodes.quadrature.lmax + 1) + 0.5
-        terms = [("tree", each) for each in nodes.vertex_basis] + [
-            ("quadratic", side * each) for each in nodes.vertex_basis
-        ]
-        self._pairs = PairTerm(nodes, weights, terms)
-        sides, matrices = zip(
-            *(typical_triangles(each, Folder(nodes.quadrature, each).triangle_counts()) for each in weights),
-            strict=True,
-        )
-        self._sides, self._one_halo = (
-            np.hstack(sides),
-            sparse.block_diag(list(map(sparse.csr_array, matrices)), format="csr"),
-        )
+    Its three-halo term is a tree-level one with other functions on the legs. Its one-halo term is not separable,
+    but is smooth, and is averaged over a few typical triangles.
+    """
 
-    def __call__(self, matter: Matter, radial: Sequence[FloatArray]) -> list[FloatArray]:
-        """One FSB for each set of weights, which stand for the integral of dchi q1 q2 q3 / chi^4."""
-        if self._model == "tree":
-            return [self._pairs(matter.linear, weights) for weights in radial]
-        (legs, vertex), one_halo = matter.three_halo, matter.one_halo(self._sides)
-        return [
-            self._pairs(legs, vertex * weights[:, None]) + self._one_halo @ (weights @ one_halo) for weights in radial
-        ]
+    def __init__(self, nodes: BispectrumNodes, weights: Sequence[TriangleWeights]) -> None:
+        self._nodes, side = nodes, np.arange(nodes.quadrature.lmax + 1) + 0.5
+        kernels = [("tree", each) for each in nodes.vertex_basis]
+        kernels += [("quadratic", side * each) for each in nodes.vertex_basis]
+        typical = [typical_triangles(each, TriangleSum(nodes.quadrature, each).triangle_counts()) for each in weights]
+        self._sides = np.hstack([sides for sides, _ in typical])
+        one_halo = sparse.block_diag([sparse.csr_array(matrix) for _, matrix in typical])
+        self.matrix = sparse.hstack([_pair_matrix(nodes, weights, kernels, (0, 1, 2)), one_halo], format="csr")
+
+    def integrals(self, sightline: Sightline, weights: FloatArray) -> FloatArray:
+        """The Limber integrals under each row of `weights` (n, n_z): of pairs of nodes, then of typical triangles."""
+        nodes, fit = self._nodes, BiHalofit(sightline.cosmo, sightline.z)
+
+        def baryons(k: FloatArray) -> FloatArray | float:
+            return baryon_factor(k / sightline.cosmo["h"], sightline.z) if nodes.baryons else 1.0
+
+        k, vertex_k = sightline.wavenumbers(nodes.ell), sightline.wavenumbers(nodes.vertex_ell)
+        on_legs = fit.enhanced_power(k, sightline.matter_power(nodes.ell, linear=True)) * fit.damping(k) * baryons(k)
+        beside_f2 = fit.damping(vertex_k) * baryons(vertex_k)
+        beside_side = beside_f2 * 2 * fit.kernel_excess(vertex_k) / (nodes.vertex_ell + 0.5)
+        with_vertex = weights[:, None] * np.hstack([beside_f2, beside_side]).T
+        three_halo = nodes.pair_integrals(on_legs, with_vertex.reshape(-1, sightline.z.size))
+
+        one_halo = fit.one_halo(self._sides, 1 / sightline.chi)
+        for side in self._sides if nodes.baryons else ():
+            one_halo *= baryons(sightline.wavenumbers(side - 0.5))
+        return np.hstack([three_halo.reshape(len(weights), -1), weights @ one_halo])
+
+
+def matter_projection(
+    nodes: BispectrumNodes, weights: tuple[TriangleWeights, ...], model: str
+) -> tuple[Callable[[Sightline, FloatArray], FloatArray], sparse.csr_array]:
+    """For one of `MODELS`: the function that gives its Limber integrals, and the matrix from those to FSB points."""
+    if model == "tree":
+        return nodes.tree_integrals, nodes.shared(tree_matrix, weights, "tree")
+    projection = nodes.shared(BiHalofitProjection, weights)
+    return projection.integrals, projection.matrix

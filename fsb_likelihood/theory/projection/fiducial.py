@@ -7,8 +7,10 @@ import pyccl as ccl
 
 from ...core.redshifts import Histogram
 from ...runtime.arrays import FloatArray
-from ..cosmology.parameters import FIDUCIAL, make_cosmology
-from .radial import Radial, Sightline
+from ..cosmology.build import make_cosmology
+from ..cosmology.parameters import FIDUCIAL
+from .radial import Radial
+from .sightline import Sightline
 from .spectra import SpectrumNodes
 
 _TYPICAL_BETA = 0.4  # growth rate over bias
@@ -42,6 +44,6 @@ def fiducial_spectrum(sample: Histogram, lmax: int) -> FloatArray:
     """The halofit C_ell for unit bias, from ell = 0."""
     radial = Radial({"": sample}, foreground=False)
     sightline = Sightline(make_cosmology(FIDUCIAL, z_max=radial.z[-1]), radial.z)
-    nodes = SpectrumNodes(lmax, "halofit", radial.z[-1])
+    nodes = SpectrumNodes(lmax)
     weights = radial.overlap(("", "")) * sightline.hubble / sightline.chi**2
     return weights @ sightline.power(sightline.cosmo.get_nonlin_power(), nodes.ell) @ nodes.basis(lmax + 1)

@@ -1,4 +1,12 @@
-"""The sums over triangles, folded into matrices at start-up so that a chain never meets a triangle."""
+"""The sums over triangles, folded into matrices at start-up so that a chain never meets a triangle.
+
+Equations 13 and 14 of Harscouet et al. (arXiv:2409.07980) give the FSB of a reduced bispectrum b:
+
+    Phi(l3) = sum over l1, l2 of (2 l1 + 1) (2 l2 + 1) / (4 pi) (l1 l2 l3; 0 0 0)^2 W1(l1) W2(l2) b(l1, l2, l3).
+
+It is linear in b. So for a b that is interpolated between nodes, it is a matrix on the values at the nodes.
+Legs 0 and 1 are the filtered ones, and leg 2 carries the bandpower windows.
+"""
 
 from collections import defaultdict
 from dataclasses import dataclass
@@ -21,8 +29,8 @@ def padded(array: FloatArray, n_ell: int) -> FloatArray:
 class TriangleWeights:
     """Some FSB points: the weight of each multipole on each leg."""
 
-    first: FloatArray  # (n_ell,)
-    second: FloatArray  # (n_ell,)
+    first: FloatArray  # (n_ell,): the filter W1
+    second: FloatArray  # (n_ell,): the filter W2
     windows: FloatArray  # (n_point, n_ell)
 
     @cached_property
@@ -43,6 +51,7 @@ class TriangleWeights:
         return min(closed, last_multipole(np.abs(self.windows).sum(axis=0))) + 1
 
     def times(self, *factors: FloatArray) -> "TriangleWeights":
+        """With each leg multiplied by a function of ell, such as its beam."""
         legs = (self.first, self.second, self.windows)
         return TriangleWeights(
             *(leg * padded(factor, leg.shape[-1]) for leg, factor in zip(legs, factors, strict=True))
@@ -50,12 +59,13 @@ class TriangleWeights:
 
 
 def quadrature_for(weights: list[TriangleWeights]) -> Quadrature:
+    """The smallest quadrature that sums all these triangles exactly."""
     sides = np.array([(last_multipole(each.first), last_multipole(each.second), each.reach - 1) for each in weights])
     return Quadrature(int(sides.max()), degree=int(sides.sum(axis=1).max()))
 
 
-class Folder:
-    """Folds functions of multipoles, given by their values at nodes, into some FSB points."""
+class TriangleSum:
+    """The sum over triangles for some FSB points, applied to bispectra of simple forms."""
 
     def __init__(self, quadrature: Quadrature, weights: TriangleWeights) -> None:
         self._quadrature, self._reach = quadrature, weights.reach
@@ -79,7 +89,11 @@ class Folder:
         return quadrature.spectrum(rows) * quadrature.modes * self._filters[leg]
 
     def two_legs(self, kernel: Kernel, vertex: int, basis: FloatArray, on_vertex: FloatArray) -> FloatArray:
-        """The FSB (n_point, n_node, n_node) of kernel x basis[a] basis[b] on the linear legs x `on_vertex`."""
+        """The FSB (n_point, n_node, n_node) of b = kernel(l1, l2, l3) basis[a](l) basis[b](l') on_vertex(l_vertex).
+
+        l and l' are the multipoles of the two legs other than `vertex`. The kernel is a polynomial in each leg's
+        x = (ell + 1/2)^2, so each of its terms is a product of three correlation functions on the quadrature's nodes.
+        """
         quadrature, reach = self._quadrature, self._reach
         x = (np.arange(quadrature.lmax + 1) + 0.5) ** 2
         nodes = [np.flatnonzero((basis * weights).any(axis=1)) for weights in self._filters]
@@ -92,14 +106,14 @@ class Folder:
             return self._correlations[key]
 
         folded = np.zeros((len(self.windows), len(basis), len(basis)))
-        if vertex == 2:
+        if vertex == 2:  # both basis functions are under filters
             third = cache(lambda power: quadrature.project(self.windows * (on_vertex * x**power)[:reach]))
             total = np.zeros((len(self.windows), nodes[0].size, nodes[1].size))
             for coefficient, (i, j, k) in placed_terms(kernel, vertex):
                 weighted = 4 * np.pi * coefficient * quadrature.weights * correlation(0, i)
                 total += np.array([(weighted * row) @ correlation(1, j).T for row in third(k)])
             folded[:, nodes[0][:, None], nodes[1]] = total
-        else:
+        else:  # one is under a filter, and the other under the windows
             products: dict[int, FloatArray] = defaultdict(lambda: np.zeros(()))
             for coefficient, (i, j, k) in placed_terms(kernel, vertex):
                 products[k] = products[k] + coefficient * correlation(0, i) * correlation(1, j)

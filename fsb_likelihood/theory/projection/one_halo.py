@@ -27,6 +27,7 @@ def _fine_triangles(weights: TriangleWeights, third: float) -> tuple[FloatArray,
 
 
 def _equal_groups(values: FloatArray, share: FloatArray, count: int) -> np.ndarray:
+    """For each value, its group among `count` of equal total `share`, from the lowest values up."""
     order, groups = np.argsort(values, kind="stable"), np.empty(values.size, dtype=int)
     groups[order] = np.minimum((np.cumsum(share[order]) - share[order] / 2) / share.sum() * count, count - 1)
     return groups

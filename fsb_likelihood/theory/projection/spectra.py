@@ -1,82 +1,75 @@
-"""The Limber projection of power spectra: halofit, or one loop through CCL's perturbation theory."""
+"""Angular power spectra: the Limber integral of halofit, or of the one-loop spectra of the bias operators."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
-import pyccl as ccl
 
 from ...core.interpolation import LogGrid
 from ...runtime.arrays import FloatArray
-from ...runtime.errors import import_extra
-from .bias import Monomial, Pieces, radial_products
-from .radial import Radial, Sightline
+from ..matter.loops import LOOP_SPECTRA, OneLoop
+from .bias import Operators
+from .limber import Term, product_terms
+from .model import Model
+from .sightline import Sightline
 
 POWER_SPECTRA = ("halofit", "one_loop", "halofit_one_loop")
-_LOOP_TEMPLATES = ("m:m", "m:b2", "m:bs", "m:b3nl", "m:bk2", "b2:b2", "b2:bs", "bs:bs")
+_OPERATOR_PAIRS = (*LOOP_SPECTRA, "m:bk2")
+
+
+def spectrum_terms(first: Operators, second: Operators, model: Model) -> Iterator[Term]:
+    """The terms of C_ell between two tracers: one for each pair of operators that has a spectrum at this order."""
+    for one, two in product(first, second):
+        pair = next((name for name in (f"{one}:{two}", f"{two}:{one}") if name in _OPERATOR_PAIRS), None)
+        for term in product_terms((first[one], second[two]), model) if pair else ():
+            # Two lensing kernels reach down to the observer, and so to scales where loops mean nothing.
+            if model.power_spectrum != "halofit" and term.integrand.samples:
+                yield replace(term, spectrum=str(pair))
+            elif pair == "m:m":
+                yield replace(term, spectrum="halofit")
 
 
 class SpectrumNodes:
-    """The multipoles at which spectra are computed, and what the chosen kind of spectrum needs."""
+    """The multipoles `ell` at which spectra are computed, and the interpolation between them."""
 
-    def __init__(self, lmax: int, kind: str, z_max: float) -> None:
+    def __init__(self, lmax: int) -> None:
         self.grid = LogGrid(0.0, lmax, offset=6.0, spacing=0.045)
-        self.ell, self.loops = self.grid.nodes, None
-        self.lensing_factor = self.ell * (self.ell + 1) / (self.ell + 0.5) ** 2
-        if kind != "halofit":
-            import_extra("fastpt", extra="pt", purpose=f"power_spectrum: {kind}")
-            self.loops = ccl.nl_pt.EulerianPTCalculator(
-                with_NC=True,
-                sub_lowk=True,
-                nk_per_decade=50,
-                b1_pk_kind="pt" if kind == "one_loop" else "nonlinear",
-                bk2_pk_kind="linear" if kind == "one_loop" else "nonlinear",
-                a_arr=np.geomspace(0.95 / (1 + z_max), 1.0, 10 + int(25 * np.log1p(z_max))),
-            )
+        self.ell = self.grid.nodes
 
     def basis(self, n_ell: int) -> FloatArray:
         """Each node's share in each multipole, with shape (n_node, n_ell)."""
         return self.grid.matrix(np.arange(n_ell, dtype=float)).T.toarray()
 
 
-class Spectra:
-    """The spectra of any pair of tracers in one cosmology, at the nodes."""
+class SpectrumIntegrals:
+    """The Limber integrals of some terms of C_ell, at the multipoles `ell`, for one of `POWER_SPECTRA`."""
 
-    def __init__(
-        self, nodes: SpectrumNodes, sightline: Sightline, radial: Radial, pieces: Mapping[str, Pieces]
-    ) -> None:
-        self._nodes, self._sightline, self._radial, self._pieces = nodes, sightline, radial, pieces
-        self._powers: dict[str, FloatArray] = {}
-        self._pairs: dict[frozenset[str], dict[Monomial, FloatArray]] = {}
-        if nodes.loops:
-            nodes.loops.update_ingredients(sightline.cosmo)
+    def __init__(self, ell: FloatArray, kind: str, terms: Sequence[Term]) -> None:
+        self._ell, self._kind = ell, kind
+        self._loops = None if kind == "halofit" else OneLoop()
+        names = np.array([term.spectrum for term in terms])
+        self._rows = {name: np.flatnonzero(names == name) for name in ("halofit", *_OPERATOR_PAIRS)}
+        # As in CCL, each lensing kernel brings a factor ell (ell + 1) / (ell + 1/2)^2.
+        n_lensing = np.array([term.integrand.n_lensing for term in terms])
+        self._lensing_factors = (ell * (ell + 1) / (ell + 0.5) ** 2) ** n_lensing[:, None]
 
-    def _power(self, template: str) -> FloatArray:
-        if template not in self._powers:
-            loops, ell = self._nodes.loops, self._nodes.ell
-            if loops and template != "halofit":
-                self._powers[template] = self._sightline.power(loops.get_pk2d_template(template), ell)
-            else:
-                self._powers[template] = self._sightline.matter_power(ell, linear=False)
-        return self._powers[template]
+    def _operator_spectra(self, sightline: Sightline) -> dict[str, FloatArray]:
+        """P(k, z) for each of `_OPERATOR_PAIRS`, with shape (n_z, n_ell)."""
+        assert self._loops is not None
+        k, is_linear = sightline.wavenumbers(self._ell), self._kind == "one_loop"
+        loops = self._loops(sightline.cosmo)(np.log(k)) * sightline.growth[:, None] ** 4
+        spectra = dict(zip(LOOP_SPECTRA, loops, strict=True))
+        matter = sightline.matter_power(self._ell, linear=is_linear, log_k_step=0.02)
+        return spectra | {"m:m": matter + spectra["m:m"] if is_linear else matter, "m:bk2": k**2 * matter / 2}
 
-    def _project(self, first: Pieces, second: Pieces) -> dict[Monomial, FloatArray]:
-        spectra: dict[Monomial, FloatArray] = {}
-        measure = 1 / (self._sightline.hubble * self._sightline.chi**2)
-        for one, two in product(first, second):
-            template = next((name for name in (f"{one}:{two}", f"{two}:{one}") if name in _LOOP_TEMPLATES), None)
-            if template is None or not (self._nodes.loops or template == "m:m"):
-                continue
-            for (monomial, n_lensing), weights in radial_products(
-                (first[one], second[two]), self._radial, measure
-            ).items():
-                # Two lensing kernels reach down to the observer, and so to scales where loops mean nothing.
-                if n_lensing < 2 or template == "m:m":
-                    values = weights @ self._power(template if n_lensing < 2 and self._nodes.loops else "halofit")
-                    spectra[monomial] = spectra.get(monomial, 0.0) + values * self._nodes.lensing_factor**n_lensing
-        return spectra
-
-    def __call__(self, first: str, second: str) -> dict[Monomial, FloatArray]:
-        if (key := frozenset((first, second))) not in self._pairs:
-            self._pairs[key] = self._project(self._pieces[first], self._pieces[second])
-        return self._pairs[key]
+    def __call__(self, sightline: Sightline, weights: FloatArray) -> FloatArray:
+        """C_ell (n_term, n_ell) = the sum over redshift nodes of the Limber `weights` (n_term, n_z) times P(k, z)."""
+        rows, spectra = self._rows, np.zeros((len(weights), self._ell.size))
+        if rows["halofit"].size:
+            spectra[rows["halofit"]] = weights[rows["halofit"]] @ sightline.matter_power(self._ell, linear=False)
+        reached = np.flatnonzero(weights[rows["m:m"]].any(axis=0))  # by the samples
+        if reached.size:
+            for name, power in self._operator_spectra(Sightline(sightline.cosmo, sightline.z[reached])).items():
+                spectra[rows[name]] = weights[rows[name]][:, reached] @ power
+        return spectra * self._lensing_factors

@@ -1,235 +1,142 @@
-"""The prediction for a dataset as a sum of templates, each times a product of nuisance parameters."""
+"""From a cosmology to the templates of a dataset: its prediction, split by the monomials of nuisance parameters."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from functools import cache
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TypeVar
 
 import numpy as np
 import pyccl as ccl
+from scipy import sparse
 
 from ...core.fields import CMB_LENSING
-from ...core.statistic import TRANSFER_TEMPLATES, poisson_pairs
-from ...dataset.model import Block, Dataset
-from ...runtime.arrays import FloatArray, IntArray
-from ...runtime.errors import InputError
+from ...dataset.model import Dataset
 from ..cosmology.parameters import Uncomputable
-from .bias import KERNELS_OF_KIND, Model, Monomial, Pieces, radial_products
-from .bispectrum import BispectrumNodes, Matter, MatterTerm, tree_term
-from .folding import Folder, TriangleWeights, padded, quadrature_for
-from .radial import Radial, Sightline
-from .spectra import Spectra, SpectrumNodes
+from .bias import OPERATORS_OF_KIND, Monomial
+from .bispectrum import BispectrumNodes
+from .contributions import (
+    Constant,
+    Contribution,
+    Integrals,
+    Setting,
+    TripleContributions,
+    spectrum_contributions,
+    triangle_weights,
+)
+from .folding import quadrature_for
+from .limber import Integrand, LimberWeights, Term
+from .model import Model
+from .moved_nz import MovedSamples
+from .polynomial import Monomials, Templates
+from .sightline import Sightline
+from .spectra import SpectrumIntegrals, SpectrumNodes
 
-NZ_PARAMETERS = {"dz": 0.0, "wz": 1.0}
-
-
-@cache
-def _factor_table(monomials: tuple[Monomial, ...]) -> tuple[list[tuple[str, bool]], IntArray]:
-    """Each name with whether it is a count slope, and each monomial's places among them, padded with -1."""
-    factors = sorted({factor for monomial in monomials for factor in monomial})
-    places = np.full((len(monomials), max(map(len, monomials))), -1)
-    for row, monomial in zip(places, monomials, strict=True):
-        row[: len(monomial)] = [factors.index(factor) for factor in monomial]
-    return [(f"{tracer}_{name}", name == "s") for tracer, name in factors], places
-
-
-class Templates:
-    def __init__(self, terms: Mapping[Monomial, FloatArray]) -> None:
-        self.monomials, self.values = tuple(terms), np.array(list(terms.values()))
-        self._names, self._places = _factor_table(self.monomials)
-
-    @property
-    def parameters(self) -> list[str]:
-        return [name for name, _ in self._names]
-
-    def coefficients(self, params: Mapping[str, float]) -> FloatArray:
-        factors = [5 * params[name] - 2 if slope else params[name] for name, slope in self._names]
-        return np.array([*factors, 1.0])[self._places].prod(axis=1)
-
-    def predict(self, params: Mapping[str, float]) -> FloatArray:
-        return self.coefficients(params) @ self.values
+T = TypeVar("T")
 
 
-@dataclass(frozen=True)
-class _State:
-    """What the terms of one evaluation share."""
-
-    radial: Radial
-    pieces: Mapping[str, Pieces]
-    spectra: Spectra
+def _numbered(items: Iterable[T]) -> dict[T, int]:
+    """The distinct items, each with its place among them."""
+    return {item: place for place, item in enumerate(dict.fromkeys(items))}
 
 
-def _beam(dataset: Dataset, name: str, n_ell: int) -> FloatArray:
-    beam = dataset.tracers[name].beam
-    return np.ones(n_ell) if beam is None else padded(beam, n_ell)
+def _integral_of(term: Term) -> Term:
+    """Equal for terms that differ only in what multiplies their integral."""
+    return Term((), 1.0, term.integrand, term.spectrum)
 
 
-def _weights(dataset: Dataset, block: Block) -> TriangleWeights:
-    first, second = dataset.filters[list(block.statistic.filters)]
-    return TriangleWeights(first, second, block.window)
+def _all_contributions(dataset: Dataset, model: Model) -> tuple[list[Contribution | Constant], SpectrumNodes]:
+    spans = [(block, np.arange(span.start, span.stop)) for block, span in dataset.spans()]
+    triples = defaultdict(list)
+    for block, points in spans:
+        if block.statistic.filters:
+            triples[block.statistic.tracers].append((block, points))
+    lmax = max(block.windows.shape[1] - 1 for block in dataset.blocks)
+    if triples:
+        weights = [triangle_weights(dataset, block) for block in dataset.blocks if block.statistic.filters]
+        nodes = BispectrumNodes(quadrature_for(weights), baryons=model.baryons)
+        lmax = max(lmax, nodes.quadrature.lmax)
+    operators = {name: OPERATORS_OF_KIND[each.kind](name, model.of(name)) for name, each in dataset.tracers.items()}
+    setting = Setting(dataset, model, operators, SpectrumNodes(lmax))
+
+    parts: list[Contribution | Constant] = []
+    for block, points in spans:
+        if not block.statistic.filters:
+            parts += spectrum_contributions(setting, block, points)
+    for members in triples.values():
+        blocks, points_of_blocks = zip(*members, strict=True)
+        parts += TripleContributions(setting, nodes, list(blocks), np.concatenate(points_of_blocks))
+    return parts, setting.spectrum_nodes
 
 
-def _noise_factor(model: Model, name: str, parameter: str) -> Monomial:
-    return ((name, parameter),) if model.of(name).has(parameter) else ()
-
-
-def _one_leg(nodes: BispectrumNodes, weights: TriangleWeights, legs: tuple[int, ...]) -> FloatArray:
-    return np.sum(list(map(Folder(nodes.quadrature, weights).one_leg, legs)), axis=0)
-
-
-class _SpectrumTerms:
-    def __init__(self, dataset: Dataset, block: Block, model: Model, nodes: SpectrumNodes) -> None:
-        self._names, n_ell = block.statistic.tracers, block.windows.shape[1]
-        beams = np.prod([_beam(dataset, name, n_ell) for name in self._names], axis=0)
-        self._matrix = (block.window * beams) @ nodes.basis(n_ell).T
-        self._noise: list[tuple[Monomial, FloatArray]] = []
-        if block.poisson:
-            level = np.full(block.ell.size, block.poisson[0])
-            self._noise = [
-                (_noise_factor(model, self._names[0], "noise_cl"), level),
-                ((), -level * dataset.noise_subtracted),
-            ]
-
-    def __call__(self, state: _State) -> Iterator[tuple[Monomial, FloatArray]]:
-        for monomial, spectrum in state.spectra(*self._names).items():
-            yield monomial, self._matrix @ spectrum
-        yield from self._noise
-
-
-class _TripleTerms:
-    """All the FSBs of one triple of tracers."""
+class _Group:
+    """The contributions whose Limber integrals come from one function, which is then called once a step."""
 
     def __init__(
-        self, dataset: Dataset, blocks: list[Block], model: Model, nodes: BispectrumNodes, spectrum_nodes: SpectrumNodes
+        self,
+        parts: Sequence[Contribution],
+        integrals: Integrals,
+        integrands: Mapping[Integrand, int],
+        monomials: Mapping[Monomial, int],
+        n_point: int,
     ) -> None:
-        names = self._names = blocks[0].statistic.tracers
-        beams = [_beam(dataset, name, nodes.quadrature.lmax + 1) for name in names]
-        bare = [_weights(dataset, block) for block in blocks]
-        smoothed = tuple(weights.times(*beams) for weights in bare)
-        unity = np.ones((len(TRANSFER_TEMPLATES), 1))
-        factors = np.hstack([unity * np.ones(b.ell.size) if b.transfer is None else b.transfer for b in blocks])
-        self._transfer = dict(zip(TRANSFER_TEMPLATES, factors, strict=True))
+        distinct = _numbered(_integral_of(term) for part in parts for term in part.terms)
+        self._integrals = integrals
+        self._weight_rows = np.array([integrands[term.integrand] for term in distinct])
+        self._products = []  # each part's matrix, and the rows of the integrals that it takes
+        targets, sources, factors, start = [], [], [], 0
+        for part in parts:
+            own = _numbered(_integral_of(term) for term in part.terms)
+            self._products.append((part.matrix, np.array([distinct[each] for each in own])))
+            for term in part.terms:
+                targets.append(monomials[term.monomial] * n_point + part.points)
+                sources.append(start + own[_integral_of(term)] + len(own) * np.arange(part.points.size))
+                factors.append(term.coefficient * part.factors * np.ones(part.points.size))
+            start += len(own) * part.points.size
+        places = (np.concatenate(targets), np.concatenate(sources))
+        self._to_templates = sparse.coo_array((np.concatenate(factors), places), (len(monomials) * n_point, start))
 
-        self._matter = nodes.shared(MatterTerm, smoothed, model.bispectrum)
-        self._second_order = {}
-        for name in dict.fromkeys(names):
-            if model.of(name).has("b2") or model.of(name).has("bs"):
-                vertices = tuple(leg for leg in range(3) if names[leg] == name)
-                self._second_order[name] = [
-                    nodes.shared(tree_term, smoothed, kernel, vertices) for kernel in ("quadratic", "tidal")
-                ]
-
-        self._repeated, self._odd = max(names, key=names.count), min(names, key=names.count)
-        self._poisson_matrix, self._poisson_constant = None, None
-        self._pair_factor, self._triple_factor = (
-            _noise_factor(model, self._repeated, p) for p in ("noise_pair", "noise_triple")
-        )
-        if poisson := blocks[0].poisson:
-            beam = beams[names.index(self._repeated)] * beams[names.index(self._odd)]
-            one_leg = np.vstack([nodes.shared(_one_leg, each, tuple(poisson_pairs(names))) for each in bare])
-            matrix = (one_leg * beam) @ spectrum_nodes.basis(beam.size).T
-            self._poisson_matrix = poisson[0] * self._transfer["poisson_cl"][:, None] * matrix
-            if len(set(names)) == 1:
-                counts = np.concatenate([nodes.shared(_one_leg, each, (2,)).sum(axis=1) for each in bare])
-                self._poisson_constant = poisson[1] * self._transfer["poisson_const"] * counts
-
-    def __call__(self, state: _State, matter: Matter) -> Iterator[tuple[Monomial, FloatArray]]:
-        transfer, measure = self._transfer, 1 / (matter.sightline.hubble * matter.sightline.chi**4)
-        legs = [state.pieces[name]["m"] for name in self._names]
-        linear = radial_products(legs, state.radial, measure)
-        for (monomial, _), values in zip(linear, self._matter(matter, list(linear.values())), strict=True):
-            yield monomial, transfer["tree"] * values
-
-        for name, (quadratic, tidal) in self._second_order.items():
-            vertex = self._names.index(name)
-            for operator in (each for each in ("b2", "bs") if each in state.pieces[name]):
-                placed = [*legs[:vertex], state.pieces[name][operator], *legs[vertex + 1 :]]
-                for (monomial, _), weights in radial_products(placed, state.radial, measure).items():
-                    plain = quadratic(matter.linear, weights)
-                    if operator == "b2":
-                        yield monomial, transfer["quadratic"] * plain
-                    else:
-                        cosine = tidal(matter.linear, weights) + plain / 3
-                        yield monomial, transfer["cosine"] * cosine - transfer["quadratic"] * plain / 3
-
-        if self._poisson_matrix is not None:
-            for monomial, spectrum in state.spectra(self._repeated, self._odd).items():
-                yield tuple(sorted(monomial + self._pair_factor)), self._poisson_matrix @ spectrum
-        if self._poisson_constant is not None:
-            yield self._triple_factor, self._poisson_constant
+    def __call__(self, sightline: Sightline, weights: np.ndarray) -> np.ndarray:
+        """What the group adds to the templates, flattened."""
+        integrals = self._integrals(sightline, weights[self._weight_rows])
+        products = [(matrix @ integrals[rows].T).ravel() for matrix, rows in self._products]
+        return self._to_templates @ np.concatenate(products)
 
 
 class Projector:
-    """Everything that can be prepared for a dataset before the cosmology is known."""
+    """Everything that can be prepared for a dataset and a model before the cosmology is known."""
 
     def __init__(self, dataset: Dataset, model: Model) -> None:
-        self._model, self._size = model, dataset.values.size
-        self._kinds = {name: tracer.kind for name, tracer in dataset.tracers.items()}
-        self._samples = dataset.samples
-        self.cmb_lensing = CMB_LENSING in self._kinds.values()
-        self._foreground = any(model.of(name).has("s") for name in self._samples)
-        self._radial = Radial(self._samples, foreground=self._foreground)
-        self.nz_parameters = [
-            f"{name}_{each}" for name in self._samples for each in NZ_PARAMETERS if model.of(name).has(each)
-        ]
-        self.z_max = float(1.5 * self._radial.z[-1] + 0.3 if self.nz_parameters else self._radial.z[-1])
+        self._samples = MovedSamples(dataset.samples, model)
+        self.nz_parameters, self.z_max = self._samples.parameters, self._samples.z_max
+        self.cmb_lensing = any(tracer.kind == CMB_LENSING for tracer in dataset.tracers.values())
+        parts, spectrum_nodes = _all_contributions(dataset, model)
+        constants = [part for part in parts if isinstance(part, Constant)]
+        varying = [part for part in parts if isinstance(part, Contribution)]
 
-        triples = defaultdict(list)
-        for block, span in dataset.spans():
-            if block.statistic.filters:
-                triples[block.statistic.tracers].append((block, np.arange(span.start, span.stop)))
-        lmax = max(block.windows.shape[1] - 1 for block in dataset.blocks)
-        self._nodes = None
-        if triples:
-            quadrature = quadrature_for(
-                [_weights(dataset, block) for block in dataset.blocks if block.statistic.filters]
-            )
-            self._nodes, lmax = BispectrumNodes(quadrature, baryons=model.baryons), max(lmax, quadrature.lmax)
-        self._spectrum_nodes = SpectrumNodes(lmax, model.power_spectrum, self.z_max)
-        self._spectra = [
-            (span, _SpectrumTerms(dataset, block, model, self._spectrum_nodes))
-            for block, span in dataset.spans()
-            if not block.statistic.filters
-        ]
-        self._triples = []
-        for members in triples.values():
-            assert self._nodes is not None
-            terms = _TripleTerms(dataset, [block for block, _ in members], model, self._nodes, self._spectrum_nodes)
-            self._triples.append((np.concatenate([rows for _, rows in members]), terms))
+        terms = [term for part in varying for term in part.terms]
+        monomials = _numbered([*(term.monomial for term in terms), *(part.monomial for part in constants)])
+        integrands = _numbered(term.integrand for term in terms)
+        self.monomials = Monomials(list(monomials), model)
+        self._limber_weights = LimberWeights(list(integrands), model)
+        self._constant = np.zeros((len(monomials), dataset.values.size))
+        for constant in constants:
+            self._constant[monomials[constant.monomial], constant.points] += constant.values
 
-    def _moved_radial(self, params: Mapping[str, float]) -> Radial:
-        moved = {}
-        for name, sample in self._samples.items():
-            shift, stretch = (
-                params[f"{name}_{p}"] if self._model.of(name).has(p) else fixed for p, fixed in NZ_PARAMETERS.items()
-            )
-            if stretch <= 0 or sample.mean + shift <= 0:
-                raise Uncomputable(f"a shift of {shift:g} and a width of {stretch:g} leave {name} no n(z)")
-            moved[name] = sample.moved(shift, stretch)
-            if moved[name].edges[-1] > self.z_max:
-                raise InputError(f"{name}_dz and {name}_wz move n(z) beyond z = {self.z_max:.2f}; narrow their priors")
-        return Radial(moved, foreground=self._foreground)
+        self._groups = []
+        for integrals in dict.fromkeys(part.integrals for part in varying):
+            members = [part for part in varying if part.integrals == integrals]
+            if integrals is None:
+                distinct = _numbered(_integral_of(term) for part in members for term in part.terms)
+                integrals = SpectrumIntegrals(spectrum_nodes.ell, model.power_spectrum, list(distinct))
+            self._groups.append(_Group(members, integrals, integrands, monomials, dataset.values.size))
 
     def __call__(self, cosmo: ccl.Cosmology, params: Mapping[str, float] | None = None) -> Templates:
         """`params` must hold the `nz_parameters`."""
-        radial = self._moved_radial(params or {}) if self.nz_parameters else self._radial
+        radial = self._samples(params or {})
         sightline = Sightline(cosmo, radial.z)
-        pieces = {
-            name: KERNELS_OF_KIND[kind](name, self._model.of(name), sightline, radial)
-            for name, kind in self._kinds.items()
-        }
-        state = _State(radial, pieces, Spectra(self._spectrum_nodes, sightline, radial, pieces))
-        terms: dict[Monomial, FloatArray] = defaultdict(lambda: np.zeros(self._size))
+        weights, values = self._limber_weights(sightline, radial), self._constant.copy()
         with np.errstate(over="ignore", invalid="ignore"):  # extreme cosmologies overflow BiHalofit
-            for span, spectrum_terms in self._spectra:
-                for monomial, values in spectrum_terms(state):
-                    terms[monomial][span] += values
-            if self._nodes:
-                matter = Matter(sightline, self._nodes)
-                for rows, triple_terms in self._triples:
-                    for monomial, values in triple_terms(state, matter):
-                        terms[monomial][rows] += values
-        templates = Templates(terms)
-        if not np.isfinite(templates.values).all():
+            for group in self._groups:
+                values += group(sightline, weights).reshape(values.shape)
+        if not np.isfinite(values).all():
             raise Uncomputable("the prediction is not finite")
-        return templates
+        return Templates(self.monomials, values)

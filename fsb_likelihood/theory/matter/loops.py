@@ -1,0 +1,59 @@
+"""The one-loop spectra of the bias operators, from FAST-PT, with the conventions of CCL's Eulerian calculator."""
+
+from dataclasses import dataclass
+
+import fastpt
+import numpy as np
+import pyccl as ccl
+from scipy.interpolate import CubicSpline
+
+from ...runtime.arrays import FloatArray
+
+# P_ab for the operators a and b; "m" is the matter density. Each goes as the fourth power of the growth factor.
+LOOP_SPECTRA = ("m:m", "m:b2", "m:bs", "m:b3nl", "b2:b2", "b2:bs", "bs:bs")
+_K = np.logspace(-4, 2, 300)  # 1/Mpc
+_LOG_K = np.log(_K)
+_LOG_STEP = _LOG_K[1] - _LOG_K[0]
+
+
+@dataclass(frozen=True)
+class LoopTable:
+    """Today's `LOOP_SPECTRA`, as natural cubic splines in ln k."""
+
+    pieces: FloatArray  # (4, n_spectrum, n_k - 1): each cell's polynomial, from the highest power
+
+    def __call__(self, log_k: FloatArray) -> FloatArray:
+        """Shape (n_spectrum, *log_k.shape); constant outside 1e-4 < k < 100 / Mpc."""
+        log_k = np.clip(log_k, _LOG_K[0], _LOG_K[-1])
+        cell = np.minimum(((log_k - _LOG_K[0]) / _LOG_STEP).astype(np.intp), _K.size - 2)
+        x, (cubic, quadratic, linear, constant) = log_k - _LOG_K[cell], self.pieces.take(cell, axis=2)
+        return ((cubic * x + quadratic) * x + linear) * x + constant
+
+
+class OneLoop:
+    """Computes the loops of any cosmology. One that differs from the last only in amplitude costs no integral."""
+
+    def __init__(self) -> None:
+        self._fastpt = fastpt.FASTPT(_K, low_extrap=-5.0, high_extrap=3.0, n_pad=_K.size)
+        self._spline = CubicSpline(_LOG_K, np.eye(_K.size), bc_type="natural").c.transpose(0, 2, 1).copy()
+        self._linear, self._pieces = np.ones_like(_K), np.zeros(0)
+
+    def _integrals(self, linear: FloatArray) -> FloatArray:
+        """Shape (n_spectrum, n_k), for delta_g = b1 delta + (b2 / 2) delta^2 + (bs / 2) s^2 + (b3nl / 2) psi.
+
+        The spectra of two quadratic operators tend to a constant at low k. It is subtracted, as it acts as shot noise.
+        """
+        matter, _, m_b2, b2_b2, m_bs, b2_bs, bs_bs, sigma4, m_b3nl = self._fastpt.one_loop_dd_bias_b3nl(
+            linear, C_window=0.75
+        )
+        self._fastpt.cache.clear()  # it would keep every step of a chain
+        quadratic = np.array([b2_b2 - 2 * sigma4, b2_bs - 4 / 3 * sigma4, bs_bs - 8 / 9 * sigma4]) / 4
+        return np.array([matter, m_b2 / 2, m_bs / 2, m_b3nl / 2, *quadratic])
+
+    def __call__(self, cosmo: ccl.Cosmology) -> LoopTable:
+        linear = cosmo.get_linear_power()(_K, 1.0, cosmo)
+        ratio = linear / self._linear
+        if np.ptp(ratio) > 1e-9 * ratio[0]:
+            self._linear, self._pieces = linear, self._integrals(linear) @ self._spline
+            return LoopTable(self._pieces)
+        return LoopTable(ratio[0] ** 2 * self._pieces)

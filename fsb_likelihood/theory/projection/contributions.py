@@ -1,0 +1,152 @@
+"""What makes up each data point: signal, bias and Poisson terms, each a matrix on some Limber integrals."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from ...core.statistic import TRANSFER_TEMPLATES, poisson_pairs
+from ...dataset.model import Block, Dataset
+from ...runtime.arrays import FloatArray, IntArray
+from .bias import Monomial, Operators
+from .bispectrum import BispectrumNodes, matter_projection, tree_matrix
+from .folding import TriangleSum, TriangleWeights, padded
+from .limber import Term, product_terms
+from .model import Model
+from .sightline import Sightline
+from .spectra import SpectrumNodes, spectrum_terms
+
+Integrals = Callable[[Sightline, FloatArray], FloatArray]  # from Limber weights (n, n_z) to integrals (n, n_basis)
+
+
+@dataclass(frozen=True)
+class Contribution:
+    """Adds to `points`, for each term: its coefficient x its monomial x `factors` x (`matrix` @ its integrals)."""
+
+    points: IntArray
+    terms: list[Term]
+    matrix: FloatArray | sparse.csr_array  # (n_point, n_basis)
+    integrals: Integrals | None = None  # None for C_ell at the `SpectrumNodes`
+    factors: FloatArray | float = 1.0  # (n_point,)
+
+
+@dataclass(frozen=True)
+class Constant:
+    """Adds monomial x `values` to `points`, whatever the cosmology."""
+
+    points: IntArray
+    monomial: Monomial
+    values: FloatArray
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What all the contributions to one dataset are made from."""
+
+    dataset: Dataset
+    model: Model
+    operators: Mapping[str, Operators]  # of each tracer
+    spectrum_nodes: SpectrumNodes
+
+    def beam(self, name: str, n_ell: int) -> FloatArray:
+        beam = self.dataset.tracers[name].beam
+        return np.ones(n_ell) if beam is None else padded(beam, n_ell)
+
+    def spectrum_terms(self, first: str, second: str) -> list[Term]:
+        return list(spectrum_terms(self.operators[first], self.operators[second], self.model))
+
+    def noise_factor(self, name: str, parameter: str) -> Monomial:
+        return ((name, parameter),) if self.model.of(name).has(parameter) else ()
+
+
+def triangle_weights(dataset: Dataset, block: Block) -> TriangleWeights:
+    first, second = dataset.filters[list(block.statistic.filters)]
+    return TriangleWeights(first, second, block.window)
+
+
+def spectrum_contributions(setting: Setting, block: Block, points: IntArray) -> Iterator[Contribution | Constant]:
+    """C_ell through its windows and two beams, and noise_cl / nbar less any shot noise that was subtracted."""
+    (first, second), n_ell = block.statistic.tracers, block.windows.shape[1]
+    windows = block.window * setting.beam(first, n_ell) * setting.beam(second, n_ell)
+    yield Contribution(points, setting.spectrum_terms(first, second), windows @ setting.spectrum_nodes.basis(n_ell).T)
+    if block.poisson:
+        shot_noise = np.full(points.size, block.poisson[0])
+        yield Constant(points, setting.noise_factor(first, "noise_cl"), shot_noise)
+        if setting.dataset.noise_subtracted:
+            yield Constant(points, (), -shot_noise)
+
+
+def _scaled(terms: Iterable[Term], factor: float) -> list[Term]:
+    return [replace(term, coefficient=factor * term.coefficient) for term in terms]
+
+
+def _one_leg(nodes: BispectrumNodes, weights: TriangleWeights, legs: tuple[int, ...]) -> FloatArray:
+    """The matrix (n_point, n_ell) from f to the FSB of b = the sum of f(ell) over `legs`."""
+    return np.sum(list(map(TriangleSum(nodes.quadrature, weights).one_leg, legs)), axis=0)
+
+
+class TripleContributions:
+    """All the FSBs of one triple of tracers. Each term takes the mask correction of its own template."""
+
+    def __init__(self, setting: Setting, nodes: BispectrumNodes, blocks: list[Block], points: IntArray) -> None:
+        self._setting, self._nodes, self._points = setting, nodes, points
+        self._names, self._poisson = blocks[0].statistic.tracers, blocks[0].poisson
+        self._beams = {name: setting.beam(name, nodes.quadrature.lmax + 1) for name in self._names}
+        self._bare = [triangle_weights(setting.dataset, block) for block in blocks]
+        self._smoothed = tuple(each.times(*(self._beams[name] for name in self._names)) for each in self._bare)
+        self._linear_legs = [setting.operators[name]["m"] for name in self._names]
+        unity = np.ones((len(TRANSFER_TEMPLATES), 1))
+        factors = np.hstack([unity * np.ones(b.ell.size) if b.transfer is None else b.transfer for b in blocks])
+        self._correction = dict(zip(TRANSFER_TEMPLATES, factors, strict=True))
+
+    def __iter__(self) -> Iterator[Contribution | Constant]:
+        yield self.matter_term()
+        for name in dict.fromkeys(self._names):
+            yield from self.second_order_terms(name)
+        yield from self.poisson_terms()
+
+    def matter_term(self) -> Contribution:
+        """The FSB of b1^3 B_mmm (equation 30 of arXiv:2409.07980), with any lensing kernels beside b1."""
+        model = self._setting.model
+        integrals, matrix = matter_projection(self._nodes, self._smoothed, model.bispectrum)
+        terms = list(product_terms(self._linear_legs, model))
+        return Contribution(self._points, terms, matrix, integrals, self._correction["tree"])
+
+    def second_order_terms(self, name: str) -> Iterator[Contribution]:
+        """The FSB of b1^2 [b2 + bs (mu^2 - 1/3)] P_L(k1) P_L(k2), with the vertex on each leg of the sample `name`."""
+        operators, legs = self._setting.operators[name], self._linear_legs
+        vertices = tuple(leg for leg in range(3) if self._names[leg] == name)
+        others = legs[: vertices[0]] + legs[vertices[0] + 1 :]
+        b2, bs = (list(product_terms([*others, operators.get(each, [])], self._setting.model)) for each in ("b2", "bs"))
+        for kernel, terms in (("quadratic", b2 + _scaled(bs, -1 / 3)), ("cosine", bs)):
+            if terms:
+                matrix = self._nodes.shared(tree_matrix, self._smoothed, kernel, vertices)
+                yield Contribution(self._points, terms, matrix, self._nodes.tree_integrals, self._correction[kernel])
+
+    def poisson_terms(self) -> Iterator[Contribution | Constant]:
+        """The Poisson terms of the FSB (equation 33 of arXiv:2409.07980): those of the reduced bispectrum
+
+            b = noise_pair (C_l1 + C_l2 + C_l3) / nbar + noise_triple / nbar^2.
+
+        A sample that stands twice beside another field X has only C^gX / nbar, at the multipole of X. The C_ell
+        takes its own two beams, and the constant takes none.
+        """
+        if not self._poisson:
+            return
+        setting, nodes, names = self._setting, self._nodes, self._names
+        inverse_density, inverse_density_squared = self._poisson
+        repeated, odd = max(names, key=names.count), min(names, key=names.count)
+
+        beams = self._beams[repeated] * self._beams[odd]
+        from_spectrum = np.vstack([nodes.shared(_one_leg, each, tuple(poisson_pairs(names))) for each in self._bare])
+        matrix = (from_spectrum * beams) @ setting.spectrum_nodes.basis(beams.size).T
+        noise_pair = setting.noise_factor(repeated, "noise_pair")
+        spectrum = setting.spectrum_terms(repeated, odd)
+        terms = [replace(term, monomial=tuple(sorted(term.monomial + noise_pair))) for term in spectrum]
+        yield Contribution(self._points, terms, matrix, None, inverse_density * self._correction["poisson_cl"])
+
+        if len(set(names)) == 1:
+            triangles = np.concatenate([nodes.shared(_one_leg, each, (2,)).sum(axis=1) for each in self._bare])
+            constant = inverse_density_squared * self._correction["poisson_const"] * triangles
+            yield Constant(self._points, setting.noise_factor(repeated, "noise_triple"), constant)

@@ -1,0 +1,90 @@
+"""The Limber integral (equation 28 of Harscouet et al., arXiv:2409.07980), as weights at the redshift nodes.
+
+    C(ell)        = integral of dchi q_a q_b     / chi^2  P(k, z)
+    b(l1, l2, l3) = integral of dchi q_a q_b q_c / chi^4  B(k1, k2, k3, z),     k = (ell + 1/2) / chi
+
+This file has the part before P or B. `spectra` and `bispectrum` multiply it by those.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import product
+from math import prod
+from typing import NamedTuple
+
+import numpy as np
+
+from ...runtime.arrays import FloatArray
+from .bias import KernelTerm, Monomial, RadialKernel, kernel_values
+from .model import Model
+from .radial import Factor, Radial
+from .sightline import Sightline
+
+
+class Integrand(NamedTuple):
+    """A product of two or three radial kernels; with a `slope`, the derivative of their n(z) by that parameter."""
+
+    kernels: tuple[RadialKernel, ...]
+    slope: Factor | None = None
+
+    @property
+    def samples(self) -> tuple[str, ...]:
+        """Those whose n(z) are factors of it."""
+        return tuple(kernel.tracer for kernel in self.kernels if kernel.form == "density")
+
+    @property
+    def n_lensing(self) -> int:
+        return len(self.kernels) - len(self.samples)
+
+
+@dataclass(frozen=True)
+class Term:
+    """coefficient x monomial x a Limber integral, of the power spectrum `spectrum` if it has two legs."""
+
+    monomial: Monomial
+    coefficient: float
+    integrand: Integrand
+    spectrum: str = ""
+
+
+def _slopes(integrand: Integrand, factor: Factor) -> Iterator[Integrand]:
+    """The derivative by a parameter of a sample's n(z), by the product rule."""
+    kernels, sample = integrand.kernels, factor[0]
+    if sample in integrand.samples:
+        yield Integrand(kernels, factor)
+    for place, kernel in enumerate(kernels):
+        if kernel.form == "magnification" and kernel.tracer == sample:
+            others = kernels[:place] + kernels[place + 1 :]
+            yield Integrand((*others, kernel._replace(slope=factor)))
+
+
+def product_terms(legs: Sequence[list[KernelTerm]], model: Model) -> Iterator[Term]:
+    """The product of the legs' sums of kernels, multiplied out, to first order in the linearised parameters."""
+    linearised = [(name, parameter) for name, tracer in model.tracers.items() for parameter in tracer.linearised]
+    for terms in product(*legs):
+        monomial = tuple(sorted(factor for term in terms for factor in term.monomial))
+        coefficient = prod(term.coefficient for term in terms)
+        integrand = Integrand(tuple(sorted(term.kernel for term in terms)))
+        yield Term(monomial, coefficient, integrand)
+        for factor in linearised:
+            for slope in _slopes(integrand, factor):
+                yield Term(tuple(sorted((*monomial, factor))), coefficient, slope)
+
+
+class LimberWeights:
+    """The weights of a fixed list of integrands, for any cosmology."""
+
+    def __init__(self, integrands: Sequence[Integrand], model: Model) -> None:
+        self._integrands, self._model = integrands, model
+        self._kernels = list(dict.fromkeys(kernel for each in integrands for kernel in each.kernels))
+        self._overlaps = [(each.samples, each.slope) for each in integrands]
+        self._places = np.full((3, len(integrands)), -1)  # of each integrand's kernels; -1 for no third one
+        for column, each in enumerate(integrands):
+            self._places[: len(each.kernels), column] = list(map(self._kernels.index, each.kernels))
+
+    def __call__(self, sightline: Sightline, radial: Radial) -> FloatArray:
+        """dchi q_a q_b / chi^2 or dchi q_a q_b q_c / chi^4 at each node, with shape (n_integrand, n_z)."""
+        kernels = [kernel_values(kernel, self._model, sightline, radial) for kernel in self._kernels]
+        per_leg = np.array([*kernels, sightline.chi**2]) / sightline.chi**2
+        overlaps = np.array([radial.overlap(*each) for each in self._overlaps])  # dz times the n(z)
+        return overlaps * per_leg[self._places].prod(axis=0) * (sightline.chi**2 / sightline.hubble)

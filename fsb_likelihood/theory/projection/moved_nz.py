@@ -1,0 +1,78 @@
+"""The redshift distributions under their shifts dz and stretches wz, which may be sampled or linearised."""
+
+import logging
+from collections.abc import Mapping
+
+from ...core.redshifts import Histogram
+from ...runtime.errors import InputError
+from ..cosmology.parameters import Uncomputable
+from .model import NZ_PARAMETERS, Model
+from .radial import Factor, Radial, Variation
+
+log = logging.getLogger(__name__)
+
+_TOLERATED_CURVATURE = 0.02  # of the auto-spectra
+
+
+class MovedSamples:
+    """Gives the `Radial` of a step. `parameters` are those that it needs, and `z_max` is as far as it may reach."""
+
+    def __init__(self, samples: Mapping[str, Histogram], model: Model) -> None:
+        self._samples, self._model = samples, model
+        self._foreground = any(model.of(name).has("s") for name in samples)
+        own = [(name, each) for name in samples for each in NZ_PARAMETERS if model.of(name).has(each)]
+        self._linearised = [(name, each) for name, each in own if each in model.of(name).linearised]
+        self.parameters = [f"{name}_{each}" for name, each in own if (name, each) not in self._linearised]
+        try:
+            self._fixed = self._radial({})
+        except Uncomputable as reason:
+            raise InputError(f"the priors of the marginalised dz and wz are too wide: {reason}") from None
+        self.z_max = float(1.5 * self._fixed.z[-1] + 0.3 if self.parameters else self._fixed.z[-1])
+        for factor in self._linearised:
+            self._check_linearity(factor)
+
+    def _moved(self, name: str, params: Mapping[str, float], changes: Mapping[str, float]) -> Histogram:
+        centres = NZ_PARAMETERS | {each: linear.centre for each, linear in self._model.of(name).linearised.items()}
+        shift, stretch = (params.get(f"{name}_{each}", centres[each]) + changes.get(each, 0.0) for each in centres)
+        sample = self._samples[name]
+        if stretch <= 0 or sample.mean + shift <= 0:
+            raise Uncomputable(f"a shift of {shift:g} and a width of {stretch:g} leave {name} no n(z)")
+        return sample.moved(shift, stretch) if params or (shift, stretch) != (0.0, 1.0) else sample
+
+    def _variation(self, factor: Factor, params: Mapping[str, float]) -> Variation:
+        name, parameter = factor
+        step = self._model.of(name).linearised[parameter].step
+        return Variation(
+            self._moved(name, params, {parameter: -step}), self._moved(name, params, {parameter: step}), step
+        )
+
+    def _radial(self, params: Mapping[str, float]) -> Radial:
+        moved = {name: self._moved(name, params, {}) for name in self._samples}
+        variations = {factor: self._variation(factor, params) for factor in self._linearised}
+        return Radial(moved, foreground=self._foreground, variations=variations)
+
+    def _check_linearity(self, factor: Factor) -> None:
+        """Warn if the overlap with any sample, the integral of n_a n_b, is far from linear across the prior."""
+        name, variation = factor[0], self._variation(factor, {})
+        for other in self._samples:
+            overlaps = []
+            for sample in (variation.lower, self._moved(name, {}, {}), variation.upper):
+                pair = {other: self._moved(other, {}, {}), name: sample}
+                overlaps.append(Radial(pair, foreground=False).overlap((name, other)).sum())
+            autos = (self._samples[name].inverse_width * self._samples[other].inverse_width) ** 0.5
+            if (curvature := abs(overlaps[0] - 2 * overlaps[1] + overlaps[2]) / 2 / autos) > _TOLERATED_CURVATURE:
+                log.warning(
+                    "%s_%s is linearised, which is off by %.0f%% of the auto-spectra in %s x %s at one sigma of its "
+                    "prior. If that spectrum is fitted, move the parameter from marginalise to params.",
+                    *factor, 100 * curvature, name, other,
+                )  # fmt: skip
+
+    def __call__(self, params: Mapping[str, float]) -> Radial:
+        if not self.parameters:
+            return self._fixed
+        radial = self._radial({name: params[name] for name in self.parameters})
+        if radial.z[-1] > self.z_max * (1 + 1e-9):
+            raise InputError(
+                f"{', '.join(self.parameters)} move an n(z) beyond z = {self.z_max:.2f}; narrow their priors"
+            )
+        return radial

@@ -1,0 +1,68 @@
+"""A cosmology along the line of sight: distances, lensing kernels, and P(k) where the Limber integrals need it."""
+
+import math
+from functools import cached_property, lru_cache
+
+import numpy as np
+import pyccl as ccl
+
+from ...core.interpolation import cubic_rows, lagrange_weights
+from ...runtime.arrays import FloatArray
+from ..cosmology.background import last_scattering_distance
+
+_LOG_K_STEP = 0.04  # resolves the acoustic oscillations
+_ANCHOR_SPACING = {True: 0.25, False: 0.12}  # in ln a, for the linear and the non-linear spectrum
+
+
+@lru_cache(maxsize=8)
+def _anchors(scale_factors: bytes, spacing: float) -> tuple[FloatArray, FloatArray]:
+    """A few scale factors that span the given ones, and the polynomial from those to these."""
+    log_a = np.log(np.frombuffer(scale_factors))
+    count = 2 + math.ceil(np.ptp(log_a) / spacing)
+    nodes = log_a.min() + np.ptp(log_a) * (1 - np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
+    return np.exp(nodes), lagrange_weights(nodes, log_a)
+
+
+class Sightline:
+    """A cosmology at the redshifts `z`: `chi` in Mpc, and `hubble` = H / c in 1/Mpc."""
+
+    def __init__(self, cosmo: ccl.Cosmology, z: FloatArray) -> None:
+        self.cosmo, self.z, self.a = cosmo, z, 1 / (1 + z)
+        self.chi = ccl.comoving_radial_distance(cosmo, self.a)
+        self._hubble_today = cosmo["h"] / ccl.physical_constants.CLIGHT_HMPC
+        self.hubble = self._hubble_today * ccl.h_over_h0(cosmo, self.a)
+
+    @cached_property
+    def growth(self) -> FloatArray:
+        """D(z), with D(0) = 1."""
+        return ccl.growth_factor(self.cosmo, self.a)
+
+    def wavenumbers(self, ell: FloatArray) -> FloatArray:
+        """Limber's k = (ell + 1/2) / chi, with shape (n_z, n_ell)."""
+        return (ell + 0.5) / self.chi[:, None]
+
+    def power(self, spectrum: ccl.Pk2D, ell: FloatArray) -> FloatArray:
+        """P(k = (ell + 1/2) / chi, z), with shape (n_z, n_ell)."""
+        return np.array([spectrum(k, a, self.cosmo) for k, a in zip(self.wavenumbers(ell), self.a, strict=True)])
+
+    def matter_power(self, ell: FloatArray, *, linear: bool, log_k_step: float = _LOG_K_STEP) -> FloatArray:
+        """As `power`, for increasing z and ell, but from a small table: each call to CCL is costly."""
+        spectrum = self.cosmo.get_linear_power() if linear else self.cosmo.get_nonlin_power()
+        a, weights = _anchors(self.a.tobytes(), _ANCHOR_SPACING[linear])
+        position = (np.log(ell + 0.5) - np.log(self.chi)[:, None]) / log_k_step
+        first, last = math.floor(position[-1, 0]) - 1, math.floor(position[0, -1]) + 2
+        table = weights @ np.log(spectrum(np.exp(log_k_step * np.arange(first, last + 1)), a, self.cosmo))
+        return np.exp(cubic_rows(table, position - first))
+
+    @cached_property
+    def _lensing_strength(self) -> FloatArray:
+        return 1.5 * self.cosmo["Omega_m"] * self._hubble_today**2 * self.chi / self.a
+
+    def cmb_lensing_kernel(self) -> FloatArray:
+        """q = (3/2) Omega_m (H0 / c)^2 (chi / a) (1 - chi / chi_source), for a source at last scattering."""
+        return self._lensing_strength * (1 - self.chi / last_scattering_distance(self.cosmo))
+
+    def sample_lensing_kernel(self, share: FloatArray, mean_over_z: FloatArray) -> FloatArray:
+        """The same, averaged over a sample's sources, as `Radial.sources_behind` describes them."""
+        mean_inverse_distance = mean_over_z @ (self.z / self.chi)
+        return self._lensing_strength * (share - self.chi * mean_inverse_distance)
