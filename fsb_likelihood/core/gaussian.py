@@ -52,7 +52,8 @@ class Gaussian:
             raise InputError(f"{np.sum(~np.isfinite(values))} data points are NaN or infinite; cut them")
         if 0 < n_mocks <= values.size + 2:
             raise InputError(f"{n_mocks} mocks are too few for a covariance of {values.size} points")
-        self.values, self._n_mocks, self._correction = values, n_mocks, correction
+        self.values = values
+        self.student_mocks = n_mocks if correction == "sellentin_heavens" else 0  # that correction is a Student t
         factor = checked_cholesky(covariance, "measure it again, or cut the points at fault")
         self.whitening = solve_triangular(factor, np.eye(values.size), lower=True)
         self.hartlap = (n_mocks - values.size - 2) / (n_mocks - 1) if n_mocks else 1.0
@@ -67,6 +68,6 @@ class Gaussian:
 
         Sellentin and Heavens: -(n / 2) ln(1 + chi2 / (n - 1)). Hartlap: -(chi2 / 2) (n - p - 2) / (n - 1).
         """
-        if self._n_mocks and self._correction == "sellentin_heavens":
-            return -self._n_mocks / 2 * float(np.log1p(self.chi2(model) / (self._n_mocks - 1)))
+        if self.student_mocks:
+            return -self.student_mocks / 2 * float(np.log1p(self.chi2(model) / (self.student_mocks - 1)))
         return -self.hartlap * self.chi2(model) / 2

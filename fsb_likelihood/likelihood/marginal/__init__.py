@@ -1,0 +1,1 @@
+"""The likelihood integrated over nuisance parameters, in which the prediction is a polynomial."""
