@@ -16,3 +16,17 @@ MOCK_COUNT_KEY = "fsb_covariance_mocks"
 SETTINGS_KEY = "fsb_settings"
 PIXELATED_KEY = "pixelated"  # in a galaxy tracer's own metadata
 TRANSFER_TAG = "transfer_{}"
+
+TXPIPE_KEY = "provenance/config/{}"
+TXPIPE_DENSITY_KEY = "lens_density_{}"
+
+# How the metadata keys that a fit reads begin. A joined file has a label after each.
+KEYS_OF_A_FIT = (
+    VERSION_KEY,
+    BAND_EDGES_KEY,
+    FILTER_KEY.format(""),
+    PIXEL_WINDOW_KEY,
+    MOCK_COUNT_KEY,
+    TXPIPE_DENSITY_KEY.format(""),
+    *map(TXPIPE_KEY.format, ("nside", "nfilters")),
+)

@@ -21,6 +21,7 @@ from ..runtime.arrays import FloatArray, IntArray
 from ..runtime.errors import InputError, import_extra
 from ..runtime.files import PathLike, existing_file
 from . import layout
+from .checksum import content_checksum as content_checksum
 from .foreign import LAYOUT_KEYS, FileLayout, foreign_layout, read_nbar
 from .model import Block, Dataset, Tracer
 
