@@ -4,7 +4,7 @@ import hashlib
 import os
 import tempfile
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -24,10 +24,24 @@ def existing_file(name: PathLike, base: Path = Path()) -> Path:
     return path
 
 
-def check_output(path: Path, *, overwrite: bool) -> None:
-    """Find out now, before the long work, whether `path` can be written. Makes its folder."""
+def _is_same_file(output: Path, source: Path) -> bool:
+    """Through any link, and through a folder of `output` that is still to be made, as in new/../map.fits."""
+    try:
+        return os.path.samefile(os.path.realpath(output), source)
+    except (OSError, ValueError):
+        return False
+
+
+def check_output(path: Path, *, overwrite: bool, inputs: Iterable[Path] = ()) -> None:
+    """Find out now, before the long work, whether `path` can be written. Makes its folder.
+
+    None of `inputs` is ever replaced, whatever `overwrite` says and by whichever name or link it is reached.
+    """
     if path.is_dir():
         raise InputError(f"{path} is a folder; name a file")
+    for source in inputs:
+        if _is_same_file(path, source):
+            raise InputError(f"the output {path} is the input {source}, which is never replaced; name another output")
     if path.exists() and not overwrite:
         raise InputError(f"{path} exists; pass --force (overwrite=True in Python) to replace it")
     try:
