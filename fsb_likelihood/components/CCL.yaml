@@ -3,6 +3,7 @@
 # Optional: w0, wa, m_nu (eV; massless if left out). Derived: S8, and sigma8 beside A_s.
 
 # boltzmann_camb: CAMB, run by CCL.
+# fast_camb: interpolated between cached runs of CAMB; within 0.2% of it, and as fast as a formula.
 # eisenstein_hu: a fitting formula; far faster, and up to 4% from CAMB in P(k). It needs sigma8.
 # cobaya: Cobaya's own camb or classy, with their parameters, shared with other likelihoods.
 transfer_function: boltzmann_camb

@@ -1,10 +1,12 @@
 # The joint likelihood of angular power spectra and filtered-squared bispectra (FSBs).
-# Each galaxy sample needs the parameter <tracer>_b1. These are switched on by listing them in params:
+# Each galaxy sample needs the parameter <tracer>_b1. These are switched on by listing them in params,
+# or in marginalise:
 #   _b2, _bs                               second-order and tidal bias
 #   _b3nl, _bk2                            third-order bias and the k^2 counterterm, at one loop
 #   _s                                     slope of the number counts, for magnification (0.4 is none)
 #   _dz, _wz                               shift (0 is none) and width (1 is none) of n(z)
 #   _noise_cl, _noise_pair, _noise_triple  multiples of the Poisson terms (1 is Poisson)
+#   _white_noise                           a constant in the auto-spectrum, in steradians (0 is none)
 
 # Relative to the working directory.
 sacc_file:
@@ -19,6 +21,13 @@ baryons: false
 power_spectrum: halofit
 # For each sample: {bias_evolution: constant or inverse_growth, bias_table: file, coevolution: [b2, bs, b3nl]}.
 tracers: {}
+
+# Parameters to integrate out, in place of entries in params. They still appear in the chain. A key may have
+# wildcards, and later entries override earlier ones. A value is null (a flat prior), [mean, width] (a Gaussian
+# one) or false (not marginalised). For example: {"*_b1": null, "*_b2": [0, 2]}
+marginalise: {}
+# Multiply their priors by the Jeffreys prior, so that their volume does not move the cosmology.
+jeffreys: false
 
 # A point is kept when its band and its filters lie wholly within the cuts. null is no cut.
 ell_min:

@@ -6,13 +6,27 @@ import numpy as np
 import pyccl as ccl
 
 from ..runtime.errors import InputError
-from ..theory.cosmology.parameters import NEUTRINO_EV, rejecting_failures
+from ..theory.cosmology.background import linear_growth
+from ..theory.cosmology.parameters import NEUTRINO_EV, ccl_cosmology, rejecting_failures
+from .surroundings import kept_from_chain
 
 DENSITIES = ("Omega_b", "Omega_cdm", "Omega_nu_massive")
 _K_MAX = 10.0  # 1/Mpc
 _FARTHEST = 3500.0  # with wa, halofit wants distances to z = 3000
 _EQUATION_OF_STATE = {"w0": (("w", "w0_fld"), -1.0), "wa": (("wa", "wa_fld"), 0.0)}
+_CURVATURES = ("omk", "Omega_k")
 _BACKGROUND_TOLERANCE = 3e-3
+
+
+def check_flat(model: Any) -> None:
+    """Refuse a run whose Boltzmann code is given a curvature, however small, or samples one."""
+    settings = dict.fromkeys(model.input_params, np.nan) | model.parameterization.constant_params()
+    for theory in model.theory.values():
+        settings |= getattr(theory, "extra_args", None) or {}
+    derived = kept_from_chain(model)
+    for name in _CURVATURES:
+        if name not in derived and float(settings.get(name, 0.0)) != 0:
+            raise InputError(f"the projection is for a flat universe, so {name} must be left out or fixed at 0")
 
 
 def _setting(provider: Any, names: tuple[str, ...], default: float) -> float:
@@ -39,7 +53,7 @@ class BoltzmannFeed:
         return {
             "Pk_grid": spectrum,
             **{name: {"z": self._background_z} for name in ("Hubble", "comoving_radial_distance")},
-            **{name: {"z": self._z} for name in ("sigma8_z", "fsigma8")},
+            "sigma8_z": {"z": [0.0]},
             **{name: {"z": [0.0]} for name in DENSITIES},
         }
 
@@ -58,27 +72,27 @@ class BoltzmannFeed:
         self._check_background(hubble / hubble[0], baryons + cold + neutrinos, **dark_energy)
         k, z, power = provider.get_Pk_grid(nonlinear=False)
         order = np.argsort(-z)  # camb and classy list their redshifts in opposite orders
-        sigma8, h = provider.get_sigma8_z(self._z), hubble[0] / 100
+        h, largest_scales = hubble[0] / 100, np.log(power[0, 1] / power[0, 0]) / np.log(k[1] / k[0])
+        arguments = {
+            "Omega_c": cold,
+            "Omega_b": baryons,
+            "h": h,
+            "n_s": _setting(provider, ("ns", "n_s"), float(largest_scales)),
+            "sigma8": float(provider.get_sigma8_z([0.0])[0]),
+            "m_nu": neutrinos * h**2 * NEUTRINO_EV,
+            "mass_split": "single" if neutrinos else "equal",
+            **dark_energy,
+        }
         with rejecting_failures():
             return ccl.CosmologyCalculator(
-                Omega_c=cold,
-                Omega_b=baryons,
-                h=h,
-                n_s=float(np.log(power[0, 1] / power[0, 0]) / np.log(k[1] / k[0])),  # the transfer is flat there
-                sigma8=float(sigma8[0]),
-                m_nu=neutrinos * h**2 * NEUTRINO_EV,
-                mass_split="single" if neutrinos else "equal",
-                **dark_energy,
+                **arguments,
                 background={
                     "a": 1 / (1 + self._background_z[::-1]),
                     "chi": provider.get_comoving_radial_distance(self._background_z)[::-1],
                     "h_over_h0": hubble[::-1] / hubble[0],
                 },
-                growth={
-                    "a": 1 / (1 + self._z[::-1]),
-                    "growth_factor": sigma8[::-1] / sigma8[0],
-                    "growth_rate": (provider.get_fsigma8(self._z) / sigma8)[::-1],
-                },
+                # With neutrinos growth depends on scale. This is CCL's, as with the other transfer functions.
+                growth=linear_growth(ccl_cosmology(**arguments)).for_ccl,
                 pk_linear={"a": 1 / (1 + z[order]), "k": k, "delta_matter:delta_matter": power[order]},
                 nonlinear_model="halofit",
             )

@@ -7,8 +7,9 @@ from contextlib import contextmanager
 from cobaya.log import LoggedError
 
 from ..runtime.errors import InputError
+from ..runtime.tally import Tally
 
-_REPORTED = 3  # rejections that are logged before only each tenfold count is
+_HOPELESS = 30  # rejections before any success; Cobaya's mcmc gives up after 40 or more, without the reason
 
 
 @contextmanager
@@ -20,16 +21,22 @@ def logged_errors(log: logging.Logger) -> Iterator[None]:
         raise LoggedError(log, "%s", error) from None
 
 
-class Rejections:
-    def __init__(self, log: logging.Logger) -> None:
-        self.count, self._log = 0, log
+class Rejections(Tally):
+    """Counts the points that a component rejects, and stops a run in which it rejects them all."""
 
-    def add(self, reason: Exception, params: Mapping[str, float]) -> bool:
+    def __init__(self, log: logging.Logger) -> None:
+        super().__init__()
+        self._log, self.any_accepted = log, False
+
+    def reject(self, reason: Exception, params: Mapping[str, float]) -> bool:
         """Returns False, which is how `calculate` rejects a point."""
-        self.count += 1
-        if self.count <= _REPORTED or str(self.count).rstrip("0") == "1":
+        if self.add():
             point = ", ".join(f"{name} = {value:g}" for name, value in params.items())
             self._log.warning("Rejected point %d (%s): %s", self.count, point, reason)
+        if self.count == _HOPELESS and not self.any_accepted:
+            raise LoggedError(
+                self._log, "All %d points tried so far were rejected, the last because %s", self.count, reason
+            )
         return False
 
     def report(self) -> None:

@@ -1,34 +1,48 @@
 """The Cobaya likelihood."""
 
-import hashlib
+import math
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 from cobaya.likelihood import Likelihood
 
 from .. import __version__
-from ..likelihood.analysis import Analysis
-from ..likelihood.parameters import optional_parameters, required_parameters
+from ..likelihood.advice import amplitude_warning
+from ..likelihood.analysis import Analysis, marginalised_labels
+from ..likelihood.marginal.integral import Marginal, Marginaliser
+from ..likelihood.marginal.newton import NoFit
+from ..likelihood.parameters import nuisance_parameters, required_parameters
 from ..readers.options import Options
 from ..runtime.arrays import FloatArray
 from ..runtime.errors import InputError
+from ..theory.projection.polynomial import Templates
 from ..theory.projection.templates import Projector
-from .guards import logged_errors
+from .checksum import CHANGED, checksum_option, checksums
+from .guards import Rejections, logged_errors
+from .surroundings import drivers, kept_from_chain, recompute_in_post
 
 _LABELS = {"cl": r"\chi^2_{C_\ell}", "fsb": r"\chi^2_\mathrm{FSB}"}
-
-
-def _checksum(name: Any) -> str | None:
-    try:
-        with Path(name).expanduser().open("rb") as stream:
-            return hashlib.file_digest(stream, "sha256").hexdigest()
-    except (OSError, TypeError):  # reading the file says what is wrong
-        return None
+# A chain resumes only with the options that it stored, so those added since the first release have no default there.
+_UNSTORED_UNLESS_SET = ("marginalise", "jeffreys")
 
 
 class FSBLikelihood(Likelihood):
-    """The joint Gaussian likelihood of the spectra and filtered-squared bispectra in a SACC file."""
+    """The joint Gaussian likelihood of the spectra and filtered-squared bispectra in a SACC file, for Cobaya.
+
+    Its arguments are the options in a run's yaml, which `cobaya-doc fsb_likelihood.FSBLikelihood` lists. It returns
+    ln L, and derives chi2_cl, chi2_fsb and a draw of each marginalised parameter.
+
+    Example:
+        >>> from cobaya.model import get_model
+        >>> model = get_model({
+        ...     "theory": {"fsb_likelihood.CCL": {"transfer_function": "eisenstein_hu"},
+        ...                "fsb_likelihood.Projection": None},
+        ...     "likelihood": {"fsb_likelihood.FSBLikelihood": {
+        ...         "sacc_file": "data/example.sacc.fits", "ell_min": 22, "marginalise": {"*_b1": None}}},
+        ...     "params": {"Omega_m": 0.309, "Omega_b": 0.0486, "h": 0.677, "n_s": 0.9667, "sigma8": 0.816}})
+        >>> round(model.loglikes({}, as_dict=True)[1]["cmass_b1"])
+        2
+    """
 
     sacc_file: str
     use: list[str]
@@ -41,6 +55,8 @@ class FSBLikelihood(Likelihood):
     kmax_fsb: float | None
     cuts: list[dict[str, Any]]
     tracers: dict[str, dict[str, Any]]
+    marginalise: dict[str, Any]
+    jeffreys: bool
     layout: dict[str, Any]
     covariance_correction: str
     chi2_prefix: str
@@ -48,49 +64,93 @@ class FSBLikelihood(Likelihood):
 
     @classmethod
     def get_modified_defaults(cls, defaults: dict[str, Any], input_options: Any = None) -> dict[str, Any]:
-        """Cobaya refuses to resume with changed options, so the file's checksum is made one of them."""
+        """Adds the file's checksum, and declares the derived parameters."""
         options = defaults | dict(input_options or {})
-        derived = {f"{options['chi2_prefix']}_{kind}": {"derived": True, "latex": _LABELS[kind]} for kind in _LABELS}
-        return defaults | {"sacc_sha256": _checksum(options["sacc_file"]), "params": derived}
+        labels = marginalised_labels(Options(options, "options", None))
+        labels |= {f"{options['chi2_prefix']}_{kind}": label for kind, label in _LABELS.items()}
+        derived = {name: {"derived": True, "latex": label} for name, label in labels.items()}
+        stored = {key: value for key, value in defaults.items() if key not in _UNSTORED_UNLESS_SET}
+        checksum = options["sacc_sha256"] or checksum_option(options["sacc_file"])
+        return stored | {"sacc_sha256": checksum, "params": derived}
 
     def initialize(self) -> None:
         with logged_errors(self.log):
             self.analysis = Analysis(Options(vars(self), "options", None))
-            if self.sacc_sha256 not in (None, _checksum(self.sacc_file)):
-                raise InputError(f"{self.sacc_file} has changed: its checksum is no longer sacc_sha256")
+            if self.sacc_sha256 is not None and self.sacc_sha256 not in checksums(self.analysis.path):
+                raise InputError(CHANGED.format(self.sacc_file))
+        self.rejections = Rejections(self.log)
         self._projector: Projector | None = None
-        self._checked = False
+        self._marginaliser: Marginaliser | None = None
 
     def get_version(self) -> str:
         return __version__
 
     def get_can_support_params(self) -> list[str]:
-        return [*required_parameters(self.analysis.dataset), *optional_parameters(self.analysis.dataset)]
+        return list(nuisance_parameters(self.analysis.dataset))
 
     def get_can_provide_params(self) -> list[str]:
-        return [f"{self.chi2_prefix}_{kind}" for kind in _LABELS]
+        return [*self.analysis.priors, *(f"{self.chi2_prefix}_{kind}" for kind in _LABELS)]
 
     def initialize_with_params(self) -> None:
+        if self._projector:  # Cobaya calls this again when requirements are added
+            return
+        given = {*self.input_params, *self.analysis.priors}
         with logged_errors(self.log):
-            if missing := sorted(set(required_parameters(self.analysis.dataset)) - set(self.input_params)):
+            if missing := sorted(set(required_parameters(self.analysis.dataset)) - given):
                 raise InputError(f"params lacks {', '.join(missing)}: each galaxy sample needs its linear bias")
-            self._projector = self._projector or self.analysis.projector(self.input_params)
+            self._projector = self.analysis.projector(given)
+            self._marginaliser = self.analysis.marginaliser(self._projector)
+        if idle := given - {*self._projector.monomials.names, *self._projector.nz_parameters}:
+            self.mpi_warning("%s: no effect on the kept points in this model.", ", ".join(sorted(idle)))
+
+    def _check_roles(self, from_chain: set[str]) -> None:
+        """A parameter is either marginalised or given."""
+        marginalised, given = set(self.analysis.priors), set(self.input_params)
+        if both := sorted(marginalised & given - from_chain):
+            raise InputError(
+                f"{', '.join(both)}: both in params and in marginalise. Remove it from params, or end marginalise "
+                f"with the line `{both[0]}: false`."
+            )
+        if drawn := sorted(given & from_chain - marginalised):
+            raise InputError(f"{', '.join(drawn)}: marginalised in the chain, so post must marginalise them too")
+
+    def initialize_with_provider(self, provider: Any) -> None:
+        super().initialize_with_provider(provider)
+        with logged_errors(self.log):
+            self._check_roles(kept_from_chain(provider.model))
+        recompute_in_post(self, self.get_can_provide_params())
+        if warning := amplitude_warning(self.analysis, lambda name: drivers(provider.model, name)):
+            self.mpi_warning("%s", warning)
 
     def get_requirements(self) -> dict[str, Any]:
         return {"fsb_templates": {self.get_name(): self._projector}}
 
+    @property
+    def templates(self) -> Templates:
+        """At the model's current cosmology."""
+        return self.provider.get_fsb_templates(self.get_name())
+
+    def integrated(self, params: Mapping[str, float]) -> Marginal:
+        """The likelihood at the current cosmology, integrated over whichever parameters are marginalised."""
+        if self._marginaliser:
+            return self._marginaliser(self.templates, params)
+        return Marginal(self.analysis.gaussian.log_density(self.templates.predict(params)), {}, {})
+
     def prediction(self, params: Mapping[str, float]) -> FloatArray:
-        """The kept points at the model's current cosmology."""
-        templates = self.provider.get_fsb_templates(self.get_name())
-        if not self._checked and self._projector:
-            self._checked = True
-            if idle := set(self.input_params) - {*templates.coefficients.names, *self._projector.nz_parameters}:
-                self.mpi_warning("%s: no effect on the kept points in this model.", ", ".join(sorted(idle)))
-        return templates.predict(params)
+        """The kept points at the current cosmology, with the marginalised parameters at their best fit."""
+        return self.templates.predict({**params, **self.integrated(params).best})
 
     def logp(self, _derived: dict[str, float] | None = None, **params: float) -> float:
-        prediction = self.prediction(params)
+        try:
+            marginal = self.integrated(params)
+        except NoFit as reason:
+            self.rejections.reject(reason, self.provider.params)
+            return -math.inf
+        self.rejections.any_accepted = True
         if _derived is not None:
-            parts = self.analysis.chi2_of_parts(prediction)
-            _derived.update({f"{self.chi2_prefix}_{kind}": chi2 for kind, chi2 in parts.items()})
-        return self.analysis.gaussian.log_density(prediction)
+            parts = self.analysis.chi2_of_parts(self.templates.predict(params | marginal.best))
+            _derived.update(marginal.draw | {f"{self.chi2_prefix}_{kind}": chi2 for kind, chi2 in parts.items()})
+        return marginal.log_likelihood
+
+    def close(self, *exception: Any) -> None:
+        self.rejections.report()

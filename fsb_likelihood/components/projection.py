@@ -12,7 +12,14 @@ from .guards import Rejections, logged_errors
 
 
 class Projection(Theory):
-    """Templates that hold no bias or noise parameter, for each `FSBLikelihood` of the run."""
+    """The Cobaya theory that projects the cosmology of `CCL` on the sky, for each `FSBLikelihood` of the run.
+
+    It has no options: the likelihood tells it what to compute. It returns templates that hold no bias or noise
+    parameter, so a step in those costs no integral. See `FSBLikelihood` for a whole model.
+
+    Example:
+        >>> theory = {"fsb_likelihood.CCL": None, "fsb_likelihood.Projection": None}
+    """
 
     def initialize(self) -> None:
         self.rejections = Rejections(self.log)
@@ -25,21 +32,18 @@ class Projection(Theory):
         super().must_provide(**requirements)
         self._projectors |= requirements["fsb_templates"]
         projectors = self._projectors.values()
-        self._nz_parameters = sorted({name for each in projectors for name in each.nz_parameters})
-        reach = {
-            "z_max": max(each.z_max for each in projectors),
-            "cmb_lensing": any(each.cmb_lensing for each in projectors),
-        }
-        return {"fsb_cosmology": reach, **dict.fromkeys(self._nz_parameters)}
+        # Cobaya makes its speed blocks from `input_params`, and these are known only now.
+        self.input_params = sorted({name for each in projectors for name in each.nz_parameters})
+        return {"fsb_cosmology": {"z_max": max(each.z_max for each in projectors)}}
 
-    def calculate(self, state: dict[str, Any], want_derived: bool = True, **_: float) -> bool:
+    def calculate(self, state: dict[str, Any], want_derived: bool = True, **params: float) -> bool:
         cosmo = self.provider.get_fsb_cosmology()
-        params = {name: self.provider.get_param(name) for name in self._nz_parameters}
         try:
             with logged_errors(self.log), rejecting_failures():
                 state["fsb_templates"] = {name: each(cosmo, params) for name, each in self._projectors.items()}
         except Uncomputable as reason:
-            return self.rejections.add(reason, self.provider.params)
+            return self.rejections.reject(reason, self.provider.params)
+        self.rejections.any_accepted = True
         return True
 
     def get_fsb_templates(self, likelihood: str) -> Templates:

@@ -23,7 +23,10 @@ GALAXIES = FieldKind(
     pixelated=True,
     sacc_quantity="galaxy_density",
     required_parameters=("b1",),
-    optional_parameters=("b2", "bs", "b3nl", "bk2", "s", "dz", "wz", "noise_cl", "noise_pair", "noise_triple"),
+    optional_parameters=(
+        *("b2", "bs", "b3nl", "bk2", "s", "dz", "wz"),
+        *("noise_cl", "noise_pair", "noise_triple", "white_noise"),
+    ),
 )
 CMB_LENSING = FieldKind(
     name="CMB lensing",

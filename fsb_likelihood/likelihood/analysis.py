@@ -5,13 +5,35 @@ from collections.abc import Collection
 import numpy as np
 
 from ..core.gaussian import CORRECTIONS, Gaussian
+from ..dataset.model import Dataset
 from ..dataset.read import from_sacc, load_sacc
 from ..readers.options import Options
 from ..runtime.arrays import FloatArray
 from ..runtime.errors import InputError
+from ..runtime.quiet import quiet
 from ..theory.projection.templates import Projector
 from .cuts import KINDS, kept_points, report_selection
-from .parameters import read_model
+from .marginal.integral import Marginaliser
+from .marginal.priors import read_priors
+from .parameters import nuisance_parameters, read_model
+
+
+def _whole_dataset(options: Options) -> Dataset:
+    path = options.path("sacc_file")
+    return from_sacc(load_sacc(path), path, options.get("layout", None))
+
+
+def marginalised_labels(options: Options) -> dict[str, str]:
+    """The LaTeX label of each marginalised parameter. Mistakes are left for `Analysis` to name."""
+    if "marginalise" not in options:
+        return {}
+    try:
+        with quiet():
+            whole = _whole_dataset(options)
+            known = nuisance_parameters(whole.select(kept_points(whole, options)))
+            return {name: known[name].label for name in read_priors(options, known)}
+    except (InputError, OSError):
+        return {}
 
 
 class Analysis:
@@ -19,7 +41,7 @@ class Analysis:
 
     def __init__(self, options: Options) -> None:
         self.options, self.path = options, options.path("sacc_file")
-        whole = from_sacc(load_sacc(self.path), self.path, options.get("layout", None))
+        whole = _whole_dataset(options)
         keep = kept_points(whole, options)
         report_selection(whole, keep)
         self._samples = list(whole.samples)
@@ -27,6 +49,10 @@ class Analysis:
         self.gaussian = self._gaussian(np.full(self.dataset.values.size, True))
         points = {kind: self.dataset.is_kind(kind) for kind in KINDS}
         self.parts = {kind: (rows, self._gaussian(rows)) for kind, rows in points.items() if rows.any()}
+        self.priors = read_priors(options, nuisance_parameters(self.dataset))  # of the marginalised parameters
+        self.jeffreys = options.flag("jeffreys", False)
+        if self.jeffreys and not self.priors:
+            raise options.error("jeffreys", "is a prior on the parameters in marginalise, but there are none")
 
     def _gaussian(self, rows: np.ndarray) -> Gaussian:
         values, covariance = self.dataset.values[rows], self.dataset.covariance[np.ix_(rows, rows)]
@@ -38,7 +64,12 @@ class Analysis:
 
     def projector(self, given: Collection[str]) -> Projector:
         """For the model that has the parameters in `given`."""
-        return Projector(self.dataset, read_model(self.dataset, self.options, given, self._samples))
+        return Projector(self.dataset, read_model(self.dataset, self.options, given, self._samples, self.priors))
+
+    def marginaliser(self, projector: Projector) -> Marginaliser | None:
+        if not self.priors:
+            return None
+        return Marginaliser(projector.monomials, self.gaussian, self.priors, jeffreys=self.jeffreys)
 
     def chi2_of_parts(self, prediction: FloatArray) -> dict[str, float]:
         """The chi-squared of the spectra and of the FSBs, each by itself; zero for a part not in use."""

@@ -40,7 +40,6 @@ class Truth:
         cosmo = make_cosmology(
             {name: value for name, value in params.items() if name in COSMOLOGY},
             z_max=z_max,
-            cmb_lensing=bool(lensing.any()),
             transfer_function=transfer_function,
         )
         sightline, ell = Sightline(cosmo, z), np.arange(lmax + 1.0)

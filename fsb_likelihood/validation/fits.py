@@ -46,7 +46,6 @@ class MockFits:
             return make_cosmology(
                 shape | amplitude,
                 z_max=projector.z_max,
-                cmb_lensing=projector.cmb_lensing,
                 transfer_function=settings.transfer_function,
             )
 

@@ -4,7 +4,7 @@ import numpy as np
 import pyccl as ccl
 import pytest
 from numpy.testing import assert_allclose
-from support import COSMOLOGY, ROOT, ccl_cosmology, need
+from support import COSMOLOGY, ROOT, ccl_cosmology
 
 from fsb_likelihood import InputError, angular_fsb
 from fsb_likelihood.core.fields import CMB_LENSING, GALAXIES
@@ -52,7 +52,7 @@ def predicted(points, params, poisson=None, nz=(Z, NZ), own=None, beam=None, **m
     )
     free = frozenset(name[2:] for name in params if name != "g_b1")
     projector = Projector(dataset, Model(tracers={"g": TracerModel(free, **own or {})}, **model))
-    cosmo = make_cosmology(COSMOLOGY, z_max=projector.z_max, cmb_lensing=True)
+    cosmo = make_cosmology(COSMOLOGY, z_max=projector.z_max)
     return projector(cosmo, params).predict(params)
 
 
@@ -181,7 +181,6 @@ def test_coevolution_sets_b2_and_bs():
     ("kind", "linear", "counterterm"), [("one_loop", "pt", "linear"), ("halofit_one_loop", "nonlinear", "nonlinear")]
 )
 def test_one_loop_matches_ccl(kind, linear, counterterm):
-    need("fastpt")
     biases = {"b1": 2.0, "b2": 0.5, "bs": -0.6, "b3nl": 0.4, "bk2": 2.0}
     loops = ccl.nl_pt.EulerianPTCalculator(
         with_NC=True, sub_lowk=True, nk_per_decade=80, b1_pk_kind=linear, bk2_pk_kind=counterterm, cosmo=COSMO

@@ -48,12 +48,16 @@ class _Integral:
 class Marginaliser:
     """Integrates `gaussian` over the parameters that have `priors`, for templates with these `monomials`."""
 
-    def __init__(self, monomials: Monomials, gaussian: Gaussian, priors: Mapping[str, Prior], *, jeffreys: bool) -> None:
+    def __init__(
+        self, monomials: Monomials, gaussian: Gaussian, priors: Mapping[str, Prior], *, jeffreys: bool
+    ) -> None:
         self._gaussian, self._jeffreys, self._monomials = gaussian, jeffreys, monomials
         self._data = gaussian.whitening @ gaussian.values
         self._idle = {name: prior for name, prior in priors.items() if name not in monomials.names}
         if flat := [name for name, prior in self._idle.items() if prior.is_flat]:
-            raise InputError(f"marginalise: {', '.join(flat)} would have a flat prior, but no effect on the kept points")
+            raise InputError(
+                f"marginalise: {', '.join(flat)} would have a flat prior, but no effect on the kept points"
+            )
 
         # The variables x are the monomials' factors, such as 5 s - 2.
         places = [place for place, name in enumerate(monomials.names) if name in priors]

@@ -26,7 +26,6 @@ def make_cosmology(
     params: Mapping[str, float],
     *,
     z_max: float,
-    cmb_lensing: bool = False,
     transfer_function: str = "eisenstein_hu",
     mass_split: str = "single",
 ) -> ccl.Cosmology:

@@ -34,7 +34,7 @@ log = logging.getLogger(__name__)
 # omega is Omega h^2, and omega_cb leaves out the neutrinos.
 RANGE = {
     "omega_cb": (0.04, 0.5),
-    "omega_b": (0.012, 0.04),
+    "omega_b": (0.0101, 0.049),
     "omega_b / omega_cb": (0.0, 0.5),
     "Omega_m": (0.1, 0.7),
     "m_nu": (0.0, 0.6),
@@ -148,8 +148,8 @@ def _interpolate(table: Callable[..., FloatArray], *stencils: list[tuple[float, 
 _OMEGA_C = tuple(round(0.12 * math.exp(0.22 * step), 6) for step in range(-10, 9))
 _OMEGA_B = tuple(round(LATTICE_OMEGA_B * math.exp(0.2 * step), 6) for step in range(-4, 5))
 _OMEGA_CB = (0.04, 0.06, 0.09, 0.135, 0.2, 0.32, 0.5)
-_OMEGA_M = (0.1, 0.2, 0.35, 0.7)
-_W = (-4.0, -2.8, -2.0, -1.4, -1.0, -0.7, -0.4)
+_OMEGA_M = (0.1, 0.15, 0.22, 0.35, 0.5, 0.7)
+_W = (-4.0, -2.8, -2.0, -1.4, -1.0, -0.7, -0.55, -0.4)
 
 
 def _shape_term(shape: Shape) -> FloatArray:

@@ -66,10 +66,12 @@ def triangle_weights(dataset: Dataset, block: Block) -> TriangleWeights:
 
 
 def spectrum_contributions(setting: Setting, block: Block, points: IntArray) -> Iterator[Contribution | Constant]:
-    """C_ell through its windows and two beams, and noise_cl / nbar less any shot noise that was subtracted."""
+    """C_ell through its windows and two beams, plus white_noise + noise_cl / nbar, less any subtracted 1 / nbar."""
     (first, second), n_ell = block.statistic.tracers, block.windows.shape[1]
     windows = block.window * setting.beam(first, n_ell) * setting.beam(second, n_ell)
     yield Contribution(points, setting.spectrum_terms(first, second), windows @ setting.spectrum_nodes.basis(n_ell).T)
+    if first == second and (white_noise := setting.noise_factor(first, "white_noise")):
+        yield Constant(points, white_noise, np.ones(points.size))
     if block.poisson:
         shot_noise = np.full(points.size, block.poisson[0])
         yield Constant(points, setting.noise_factor(first, "noise_cl"), shot_noise)

@@ -8,7 +8,6 @@ import numpy as np
 import pyccl as ccl
 from scipy import sparse
 
-from ...core.fields import CMB_LENSING
 from ...dataset.model import Dataset
 from ..cosmology.parameters import Uncomputable
 from .bias import OPERATORS_OF_KIND, Monomial
@@ -107,7 +106,6 @@ class Projector:
     def __init__(self, dataset: Dataset, model: Model) -> None:
         self._samples = MovedSamples(dataset.samples, model)
         self.nz_parameters, self.z_max = self._samples.parameters, self._samples.z_max
-        self.cmb_lensing = any(tracer.kind == CMB_LENSING for tracer in dataset.tracers.values())
         parts, spectrum_nodes = _all_contributions(dataset, model)
         constants = [part for part in parts if isinstance(part, Constant)]
         varying = [part for part in parts if isinstance(part, Contribution)]
