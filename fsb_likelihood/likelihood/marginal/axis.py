@@ -92,10 +92,10 @@ class Axis:
         return np.linspace(max(lowest, bound), highest, count), bool(bound > lowest)
 
     def profile(self, cost: Cost, best: BestFit, covariance: FloatArray, *, wide: bool) -> Profile:
-        """Around the best fit, or if `wide` across the whole prior. `covariance` is the inverse of its Fisher matrix."""
+        """Around the best fit, or if `wide` across the whole prior. `covariance` is the inverse Fisher matrix."""
         own_cost, centre = self._own_cost(cost, best), best.x[self.variables]
         covariance = covariance[self.variables][:, self.variables]
-        variance = self._axis @ covariance @ self._axis
+        variance = float(self._axis @ covariance @ self._axis)
         offsets, bounded = self._offsets(own_cost, centre, np.sqrt(variance), wide)
         starts = centre + offsets[:, None] * (covariance @ self._axis) / variance
         kept_positive = own_cost.positive & (self._axis == 0)

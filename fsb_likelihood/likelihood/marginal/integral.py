@@ -131,7 +131,7 @@ class Marginaliser:
         volume = np.log(self._precisions[gaussian]).sum() + np.log(2 * np.pi / self._scales[~gaussian] ** 2).sum()
         occam = 0.0 if self._jeffreys else (volume - log_determinant) / 2
         fitted = best.x.size - self._precisions @ np.diag(covariance)  # the parameters that the data determine
-        mean_chi2 = 2 * (lowest - cost.of_priors(best.x)) + (0.0 if self._jeffreys else fitted)
+        mean_chi2 = float(2 * (lowest - cost.of_priors(best.x)) + (0.0 if self._jeffreys else fitted))
         return _Integral(occam - lowest + sum(each.log_correction for each in profiles), best, profiles, mean_chi2)
 
     def _integrate_mixture(self, cost: Cost, n_mocks: int) -> _Integral:

@@ -88,7 +88,7 @@ def minimise(cost: Cost, starts: FloatArray, *, tolerance: float, directions: Fl
         except np.linalg.LinAlgError:
             raise NoFit(UNDETERMINED) from None
         gain = -(gradient * step).sum(axis=1) / 2
-        step = step if directions is None else step @ directions.T
+        step = step if directions is None else np.dot(step, directions.T)
         converged = np.abs(gain) < tolerance * (1 + value - value.min()) ** 2
         if converged.all():
             return Minima(x + step, value - gain, fisher, hessian, converged)
