@@ -83,15 +83,15 @@ def minimise(cost: Cost, starts: FloatArray, *, tolerance: float, directions: Fl
             gradient = gradient @ directions
             fisher, hessian = directions.T @ fisher @ directions, directions.T @ hessian @ directions
         try:
-            hessian = _positive_or(hessian, fisher)
-            step = -np.linalg.solve(hessian, gradient[..., None])[..., 0]
+            curvature = _positive_or(hessian, fisher)
+            step = -np.linalg.solve(curvature, gradient[..., None])[..., 0]
         except np.linalg.LinAlgError:
             raise NoFit(UNDETERMINED) from None
         gain = -(gradient * step).sum(axis=1) / 2
-        step = step if directions is None else np.dot(step, directions.T)
+        step = step if directions is None else step @ directions.T
         converged = np.abs(gain) < tolerance * (1 + value - value.min()) ** 2
         if converged.all():
-            return Minima(x + step, value - gain, fisher, hessian, converged)
+            return Minima(x + step, value - gain, fisher, curvature, converged)
 
         for _ in range(_MOST_HALVINGS):
             trial, pulls, table = cost.evaluate(x + step)
@@ -101,4 +101,4 @@ def minimise(cost: Cost, starts: FloatArray, *, tolerance: float, directions: Fl
         else:
             break
         x, value = x + step, trial
-    return Minima(x, value, fisher, hessian, converged)
+    return Minima(x, value, fisher, curvature, converged)
