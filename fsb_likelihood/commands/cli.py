@@ -1,8 +1,10 @@
 """The `fsb` command. Each subcommand imports what it needs, so that the others, and --help, start at once."""
 
 import argparse
+import contextlib
 import logging
 import math
+import os
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -15,7 +17,7 @@ Arguments = argparse.Namespace
 
 
 def _demo(arguments: Arguments) -> None:
-    from .demo import demo
+    from .demo.run import demo
 
     print(demo(arguments.output, arguments.force))
 
@@ -28,10 +30,24 @@ def _measure(arguments: Arguments) -> None:
     measure(arguments.config, overwrite=arguments.force)
 
 
-def _predict(arguments: Arguments) -> None:
-    from .predict import predict
+def _init(arguments: Arguments) -> None:
+    from .init.run import Request, init
 
-    predict(arguments.config, arguments.output, dict(arguments.set), arguments.chain, arguments.force)
+    names = ("data", "output", "free", "transfer_function", "use", "without", "kmax_cl", "kmax_fsb", "layout")
+    request = Request(values=dict(arguments.set), **{name: getattr(arguments, name) for name in names})
+    print(init(request, arguments.force))
+
+
+def _report(arguments: Arguments) -> None:
+    from .report.run import report
+
+    print(report(arguments.config, arguments.output, arguments.force))
+
+
+def _predict(arguments: Arguments) -> None:
+    from .predict import write_prediction
+
+    write_prediction(arguments.config, arguments.output, dict(arguments.set), arguments.chain, arguments.force)
 
 
 def _forecast(arguments: Arguments) -> None:
@@ -87,11 +103,21 @@ def _assignment(text: str) -> tuple[str, float]:
     raise argparse.ArgumentTypeError(f"{text!r} is not of the form name=number")
 
 
+def _wavenumber(text: str) -> float:
+    with contextlib.suppress(ValueError):
+        if 0 < float(text) < math.inf:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"{text!r} is not a positive number")
+
+
 def _mapping(text: str) -> Any:
-    from ..readers.text import parse_yaml
+    """A yaml mapping, or the name of a file that holds one."""
+    from ..readers.text import parse_yaml, read_yaml
+    from ..runtime.files import existing_file
 
     try:
-        return parse_yaml(text, repr(text))
+        is_file = os.path.isfile(os.path.expanduser(text)) or not any(sign in text for sign in ":{")
+        return read_yaml(existing_file(text)) if is_file else parse_yaml(text, repr(text))
     except InputError as error:
         raise argparse.ArgumentTypeError(str(error)) from error
 
@@ -126,6 +152,24 @@ def build_parser() -> argparse.ArgumentParser:
     info = command(_info, "say what a SACC file holds, with its signal-to-noise", "cmass.sacc.fits")
     info("data", type=_path, help="SACC file")
 
+    init = command(_init, "write the recommended analysis as a file for cobaya-run", "lrg.sacc.fits -o run.yaml")
+    init("data", type=_path, help="SACC file")
+    output(init, "run.yaml", "yaml file")
+    many: dict[str, Any] = {"nargs": "+", "action": "extend"}
+    init("--free", **many, metavar="NAME", help="cosmological parameters to sample (default: sigma8 Omega_m)")
+    meaning = "fix cosmological or nuisance parameters, as in h=0.7 lrg_s=1"
+    init("--set", **many, type=_assignment, default=[], metavar="NAME=VALUE", help=meaning)
+    functions = ["fast_camb", "boltzmann_camb", "eisenstein_hu"]
+    init("--transfer-function", choices=functions, default=functions[0], help="(default: fast_camb)")
+    init("--use", **many, choices=["cl", "fsb"], help="the statistics to fit (default: all in the file)")
+    init("--without", **many, default=[], metavar="TRACER", help="tracers to leave out")
+    init("--kmax-cl", type=_wavenumber, metavar="K", help="in 1/Mpc (default and most: 0.135)")
+    init("--kmax-fsb", type=_wavenumber, metavar="K", help="in 1/Mpc (default and most: 0.055)")
+
+    add = command(_report, "write a page on a finished run: posteriors, convergence, goodness of fit", "run.yaml")
+    add("config", type=_path, help="input file for cobaya-run")
+    add("-o", "--output", type=_path, help="folder (default: the chain's name, with _report)")
+
     predict = command(_predict, "write the theory as a SACC file", "run.yaml --set sigma8=0.8 -o theory.fits")
     output(predict, "theory.sacc.fits", "SACC file")
     predict("--chain", metavar="ROOT", help="take the sampled parameters from this chain's best sample")
@@ -148,8 +192,9 @@ def build_parser() -> argparse.ArgumentParser:
     plot("--params", nargs="+", default=[], help="for the triangle (default: the sampled ones)")
     plot("--format", choices=["png", "pdf", "svg"], default="png")
     output(plot, "plots", "folder")
-    for add in (info, plot):
-        add("--layout", type=_mapping, help="the likelihood's option, for another pipeline's file: '{nside: 512}'")
+    for add in (info, init, plot):
+        meaning = "the likelihood's option, for another pipeline's file: a yaml file, or text such as '{nside: 512}'"
+        add("--layout", type=_mapping, help=meaning)
 
     for add in (
         command(_simulate, "make and measure mocks of a survey", "cmass.yaml --count 500"),

@@ -6,61 +6,42 @@ from pathlib import Path
 import numpy as np
 from getdist.gaussian_mixtures import GaussianND
 
-from ..likelihood.fitting import fisher_matrix, slopes
+from ..likelihood.parameters import chain_name
 from ..plots.canvas import save_figure
 from ..plots.posteriors import triangle_figure
-from ..runtime.arrays import FloatArray
 from ..runtime.errors import InputError
 from ..runtime.files import atomic_path, check_output
 from ..runtime.markdown import markdown_table
 from .cobaya_model import CobayaModel
+from .linearised import errors_of, linearise, parameter_covariances
 
-_STEP = 0.02  # of the prior's standard deviation
-
-
-def parameter_covariances(model: CobayaModel) -> dict[str, FloatArray]:
-    """For each choice of points. Every prior counts as a Gaussian of the same variance."""
-    if not model.point:
-        raise InputError("a forecast needs parameters that have priors")
-    widths = np.array([prior.std() for prior in model.priors.values()])
-    steps = dict(zip(model.point, _STEP * widths, strict=True))
-    inside = {
-        name: float(np.clip(model.point[name], *(prior.support() + steps[name] * np.array([1, -1]))))
-        for name, prior in model.priors.items()
-    }
-    derivatives, analysis = slopes(model.predict, inside, steps), model.likelihood.analysis
-    matrices = {
-        {"cl": "C_ell", "fsb": "FSB"}[kind]: fisher_matrix(gaussian, derivatives[rows])
-        for kind, (rows, gaussian) in analysis.parts.items()
-    }
-    if len(matrices) > 1:
-        matrices = {"C_ell": matrices["C_ell"], "C_ell + FSB": fisher_matrix(analysis.gaussian, derivatives)}
-    scale = np.outer(widths, widths)
-    return {label: scale * np.linalg.inv(scale * each + np.eye(widths.size)) for label, each in matrices.items()}
-
-
-def write_covmat(path: Path, names: list[str], covariances: Mapping[str, FloatArray]) -> None:
-    """The covariance from all the points, as a proposal for Cobaya's mcmc."""
-    matrix = list(covariances.values())[-1]
-    with atomic_path(path) as partial:
-        np.savetxt(partial, (matrix + matrix.T) / 2, header=" ".join(names))
+_MOST_DRAWN = 8  # parameters, unless more are sampled
 
 
 def forecast(config: Path, output: Path, covmat: Path | None, values: Mapping[str, float], overwrite: bool) -> str:
     """Draw the ellipses, and return the table."""
-    for path in filter(None, (output, covmat)):
-        check_output(path, overwrite=overwrite)
+    if covmat and covmat.resolve() == output.resolve():
+        raise InputError(f"--output and --covmat both name {output}")
     model = CobayaModel(config, values)
-    covariances, names = parameter_covariances(model), list(model.point)
-    labels = [model.model.parameterization.labels()[name] for name in names]
-    centre = np.array(list(model.point.values()))
+    if not (model.point or model.analysis.priors):
+        raise InputError("a forecast needs parameters that have priors")
+    for path in filter(None, (output, covmat)):
+        check_output(path, overwrite=overwrite, inputs=model.files)
+    linear = linearise(model, model.point)
+    covariances, sampled = parameter_covariances(model, linear), len(model.point)
+
+    names, centre = list(map(chain_name, linear.point)), np.array(list(linear.point.values()))
+    labels = [model.labels[name] for name in names]
     ellipses = {label: GaussianND(centre, each, names=names, labels=labels) for label, each in covariances.items()}
-    save_figure(triangle_figure(ellipses, names), output)
+    biases = [name for name in names[sampled:] if name.endswith(("_b1", "_b2"))]
+    drawn = [*names[:sampled], *biases][: max(sampled, _MOST_DRAWN)] or names[:_MOST_DRAWN]
+    save_figure(triangle_figure(ellipses, drawn), output)
     if covmat:
-        write_covmat(covmat, names, covariances)
-    errors = np.sqrt([np.diag(each) for each in covariances.values()]).T
+        matrix = list(covariances.values())[-1][:sampled, :sampled]
+        with atomic_path(covmat) as partial:
+            np.savetxt(partial, (matrix + matrix.T) / 2, header=" ".join(model.point))
     rows = [
-        [name, *(f"{number:.4g}" for number in (model.point[name], model.priors[name].std(), *row))]
-        for name, row in zip(names, errors, strict=True)
+        [name, f"{linear.point[name]:.4g}", f"{width:.4g}" if width < np.inf else "flat", *(f"{e:.4g}" for e in errors)]
+        for (name, errors), width in zip(errors_of(covariances, linear).items(), linear.widths, strict=True)
     ]
     return markdown_table(["Parameter", "Value", "Prior", *covariances], rows)

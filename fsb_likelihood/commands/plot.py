@@ -32,7 +32,7 @@ def _triangle(roots: Sequence[str], names: Sequence[str]) -> Figure:
     if not names:
         raise InputError("the chains share no sampled parameter; choose some with --params")
     for chain, root in zip(chains, roots, strict=True):
-        check_parameters(chain, names, root)
+        check_parameters(chain.getParamNames().list(), names, root)
     rows = [[name, *(f"{c.mean(name):.4g} +- {c.std(name):.2g}" for c in chains)] for name in names]
     print(markdown_table(["Parameter", *_labels(roots)], rows))
     return triangle_figure(dict(zip(_labels(roots), chains, strict=True)), names)
@@ -60,7 +60,7 @@ def plot(
         makers["triangle"] = partial(_triangle, chains, names)
     paths = [folder / f"{name}.{suffix}" for name in makers]
     for path in paths:
-        check_output(path, overwrite=overwrite)
+        check_output(path, overwrite=overwrite, inputs=[*filter(None, [data]), *theories])
     for path, figure in zip(paths, [make() for make in makers.values()], strict=True):
         save_figure(figure, path)
         log.info("Wrote %s.", path)

@@ -5,7 +5,8 @@ import logging
 from pathlib import Path
 from typing import Any
 
-from ..dataset.read import content_checksum, load_sacc
+from ..dataset.checksum import content_checksum
+from ..dataset.read import load_sacc
 from ..runtime.errors import InputError
 from .surroundings import local_of_caller
 

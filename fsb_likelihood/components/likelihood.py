@@ -1,7 +1,7 @@
 """The Cobaya likelihood."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 from cobaya.likelihood import Likelihood
@@ -11,7 +11,7 @@ from ..likelihood.advice import amplitude_warning
 from ..likelihood.analysis import Analysis, marginalised_labels
 from ..likelihood.marginal.integral import Marginal, Marginaliser
 from ..likelihood.marginal.newton import NoFit
-from ..likelihood.parameters import nuisance_parameters, required_parameters
+from ..likelihood.parameters import chain_name, nuisance_parameters, required_parameters
 from ..readers.options import Options
 from ..runtime.arrays import FloatArray
 from ..runtime.errors import InputError
@@ -89,7 +89,7 @@ class FSBLikelihood(Likelihood):
         return list(nuisance_parameters(self.analysis.dataset))
 
     def get_can_provide_params(self) -> list[str]:
-        return [*self.analysis.priors, *(f"{self.chi2_prefix}_{kind}" for kind in _LABELS)]
+        return [*map(chain_name, self.analysis.priors), *(f"{self.chi2_prefix}_{kind}" for kind in _LABELS)]
 
     def initialize_with_params(self) -> None:
         if self._projector:  # Cobaya calls this again when requirements are added
@@ -136,20 +136,30 @@ class FSBLikelihood(Likelihood):
             return self._marginaliser(self.templates, params)
         return Marginal(self.analysis.gaussian.log_density(self.templates.predict(params)), {}, {})
 
+    def best_fit(self, params: Mapping[str, float], held: Collection[str] = ()) -> dict[str, float]:
+        """The marginalised parameters that fit best at the current cosmology. Those `held` are among `params`."""
+        marginaliser = self._marginaliser
+        if held and self._projector:
+            marginaliser = self.analysis.marginaliser(self._projector, held)
+        return marginaliser(self.templates, params).best if marginaliser else {}
+
     def prediction(self, params: Mapping[str, float]) -> FloatArray:
         """The kept points at the current cosmology, with the marginalised parameters at their best fit."""
-        return self.templates.predict({**params, **self.integrated(params).best})
+        return self.templates.predict({**params, **self.best_fit(params)})
 
     def logp(self, _derived: dict[str, float] | None = None, **params: float) -> float:
         try:
             marginal = self.integrated(params)
         except NoFit as reason:
             self.rejections.reject(reason, self.provider.params)
+            if _derived is not None:  # Cobaya reads them even at a point that is ruled out
+                _derived.update(dict.fromkeys(self.get_can_provide_params(), math.nan))
             return -math.inf
         self.rejections.any_accepted = True
         if _derived is not None:
             parts = self.analysis.chi2_of_parts(self.templates.predict(params | marginal.best))
-            _derived.update(marginal.draw | {f"{self.chi2_prefix}_{kind}": chi2 for kind, chi2 in parts.items()})
+            _derived.update({chain_name(name): value for name, value in marginal.draw.items()})
+            _derived.update({f"{self.chi2_prefix}_{kind}": chi2 for kind, chi2 in parts.items()})
         return marginal.log_likelihood
 
     def close(self, *exception: Any) -> None:

@@ -15,7 +15,7 @@ from ..theory.projection.templates import Projector
 from .cuts import KINDS, kept_points, report_selection
 from .marginal.integral import Marginaliser
 from .marginal.priors import read_priors
-from .parameters import nuisance_parameters, read_model
+from .parameters import chain_name, nuisance_parameters, read_model
 
 
 def _whole_dataset(options: Options) -> Dataset:
@@ -31,7 +31,7 @@ def marginalised_labels(options: Options) -> dict[str, str]:
         with quiet():
             whole = _whole_dataset(options)
             known = nuisance_parameters(whole.select(kept_points(whole, options)))
-            return {name: known[name].label for name in read_priors(options, known)}
+            return {chain_name(name): known[name].label for name in read_priors(options, known)}
     except (InputError, OSError):
         return {}
 
@@ -50,6 +50,8 @@ class Analysis:
         points = {kind: self.dataset.is_kind(kind) for kind in KINDS}
         self.parts = {kind: (rows, self._gaussian(rows)) for kind, rows in points.items() if rows.any()}
         self.priors = read_priors(options, nuisance_parameters(self.dataset))  # of the marginalised parameters
+        if len(set(map(chain_name, self.priors))) < len(self.priors):
+            raise InputError(f"{self.path}: two tracers' names differ only in punctuation; rename one")
         self.jeffreys = options.flag("jeffreys", False)
         if self.jeffreys and not self.priors:
             raise options.error("jeffreys", "is a prior on the parameters in marginalise, but there are none")
@@ -66,10 +68,10 @@ class Analysis:
         """For the model that has the parameters in `given`."""
         return Projector(self.dataset, read_model(self.dataset, self.options, given, self._samples, self.priors))
 
-    def marginaliser(self, projector: Projector) -> Marginaliser | None:
-        if not self.priors:
-            return None
-        return Marginaliser(projector.monomials, self.gaussian, self.priors, jeffreys=self.jeffreys)
+    def marginaliser(self, projector: Projector, held: Collection[str] = ()) -> Marginaliser | None:
+        """Over the marginalised parameters that are not `held`, if there are any."""
+        priors = {name: prior for name, prior in self.priors.items() if name not in held}
+        return Marginaliser(projector.monomials, self.gaussian, priors, jeffreys=self.jeffreys) if priors else None
 
     def chi2_of_parts(self, prediction: FloatArray) -> dict[str, float]:
         """The chi-squared of the spectra and of the FSBs, each by itself; zero for a part not in use."""

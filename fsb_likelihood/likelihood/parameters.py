@@ -45,6 +45,12 @@ class Nuisance(NamedTuple):
         return rf"{_SYMBOLS[self.name]}^\mathrm{{{re.sub('[^A-Za-z0-9]+', '.', self.tracer)}}}"
 
 
+def chain_name(parameter: str) -> str:
+    """Cobaya's derived parameters must be Python names, so 2mpz-a_b1 is _2mpz_a_b1 in a chain."""
+    name = "".join(letter if f"_{letter}".isidentifier() else "_" for letter in parameter)
+    return name if name.isidentifier() else f"_{name}"
+
+
 def required_parameters(dataset: Dataset) -> list[str]:
     return [f"{name}_{each}" for name, tracer in dataset.tracers.items() for each in tracer.kind.required_parameters]
 

@@ -34,7 +34,7 @@ def draw_matrix(axes: Axes, matrix: FloatArray, dataset: Dataset, *, limit: floa
         axes.axvline(span.start - 0.5, color="0.4", lw=0.4)
     centres = [(span.start + span.stop - 1) / 2 for span in spans]
     size = float(np.clip(200 / len(spans), 3, 8))
-    axes.set_yticks(centres, [str(block.statistic) for block in dataset.blocks], fontsize=size)
+    axes.set_yticks(centres, [str(block.statistic) for block in dataset.blocks], fontsize=size, parse_math=False)
     axes.set_xticks([])
 
 

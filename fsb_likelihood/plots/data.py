@@ -41,7 +41,7 @@ def data_figure(dataset: Dataset, models: Mapping[str, Dataset]) -> Figure:
         upper.errorbar(*points[:, fitted[span]], fmt=".", color="k")
         upper.axhline(0, color="0.5", lw=0.5)
         upper.ticklabel_format(axis="y", scilimits=(0, 0))
-        upper.set_title(str(block.statistic), fontsize=9, loc="right")
+        upper.set_title(str(block.statistic), fontsize=9, loc="right", parse_math=False)
         upper.set_ylabel(r"$\Phi_\ell$" if block.statistic.filters else r"$C_\ell$")
         (lower or [upper])[0].set_xlabel(r"$\ell$")
         for label, curve in curves.items():

@@ -37,8 +37,9 @@ class Mock:
 def _truth(config: Config, settings: MockSettings) -> Truth:
     kinds = {name: tracer.kind for name, tracer in config.tracers.items()}
     samples = {name: histogram_of(*tracer.nz) for name, tracer in config.tracers.items() if tracer.nz}
+    one_loop = settings.power_spectrum == "halofit_one_loop"
     try:
-        return Truth(kinds, samples, settings.params, settings.transfer_function, config.plan.lmax)
+        return Truth(kinds, samples, settings.params, settings.transfer_function, config.plan.lmax, one_loop=one_loop)
     except Uncomputable as error:
         raise InputError(f"the cosmology of the mocks cannot be computed: {error}") from error
 
@@ -65,7 +66,7 @@ def match_data(config: Config, settings: MockSettings) -> tuple[MockSettings, di
 
     survey = Survey(config)
     measured = SmoothModel(survey.estimator, survey.estimator.leg_spectra(survey.transform_data()))
-    unit_bias = replace(settings, params=params | {f"{name}_b1": 1.0 for name in missing})
+    unit_bias = replace(settings, power_spectrum="halofit", params=params | {f"{name}_b1": 1.0 for name in missing})
     auto_spectra = np.einsum("laa->al", _truth(config, unit_bias).spectra) * _beams(config) ** 2
     predicted = dict(zip(config.tracers, auto_spectra, strict=True))
     modes = ell * (ell > 20) * (ell < config.plan.active_edges[-1])

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -68,7 +68,7 @@ class Simulation:
         """What an ensemble on disk must share with this one for their mocks to be mixed."""
         tables = [values for t in self.config.tracers.values() for values in t.nz or ()]
         levels = [t.footprint.poisson.pair for t in self.config.tracers.values() if t.footprint.poisson]
-        return asdict(self.settings) | {
+        return self.settings.stored() | {
             "survey": self.survey.identity(),
             "nz": fingerprint([np.round(values, 5) for values in tables]),
             "noise": [f"{level:.3e}" for level in (*levels, *map(np.mean, self.noise.values()))],

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 
 KINDS = ("tree", "lpt", "lpt_determinant", "gaussian")
 DEFAULT_COUNT = 300
-_KEYS = ("output", "kind", "count", "seed", "poisson", "transfer_function", "params")
+_KEYS = ("output", "kind", "count", "seed", "poisson", "transfer_function", "power_spectrum", "params")
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,11 @@ class MockSettings:
     poisson: bool
     transfer_function: str
     params: dict[str, float]
+    power_spectrum: str = "halofit"
+
+    def stored(self) -> dict[str, Any]:
+        """As an ensemble records them. The first ensembles all had halofit, and did not say so."""
+        return {key: value for key, value in asdict(self).items() if (key, value) != ("power_spectrum", "halofit")}
 
 
 def simulation_options(options: Options, overrides: Mapping[str, Any]) -> Options:
@@ -64,7 +69,10 @@ def read_settings(config: Config, options: Options) -> MockSettings:
             section.positive(needed)
         else:
             section.number(needed, minimum=0)
-    return MockSettings(kind, options.integer("seed", 0), poisson, transfer_function, defaults | params)
+    spectra = options.choice("power_spectrum", ["halofit", "halofit_one_loop"], "halofit")
+    if spectra != "halofit" and kind != "tree":
+        raise options.error("power_spectrum", "follows from the non-linear biases, which only the kind tree has")
+    return MockSettings(kind, options.integer("seed", 0), poisson, transfer_function, defaults | params, spectra)
 
 
 def as_simulated(config: Config, settings: MockSettings) -> Config:

@@ -9,6 +9,7 @@ from ..core.redshifts import Histogram
 from ..runtime.arrays import FloatArray
 from ..theory.cosmology.build import make_cosmology
 from ..theory.cosmology.parameters import AMPLITUDES, EXTENSIONS, REQUIRED_PARAMETERS
+from ..theory.matter.loops import LOOP_SPECTRA, OneLoop
 from ..theory.projection.radial import fine_points
 from ..theory.projection.sightline import Sightline
 
@@ -17,11 +18,20 @@ _LENSING_DEPTH = 10.0  # the redshift beyond which matter adds little to a conve
 _RANK_TOLERANCE = 2e-4
 
 
+def _biases(name: str, params: Mapping[str, float], is_sample: bool) -> dict[str, float]:
+    """The coefficient of each operator in a field; "m" is the matter density."""
+    if not is_sample:
+        return {"m": 1.0}
+    b1, b2, bs = (params.get(f"{name}_{each}", 0.0) for each in ("b1", "b2", "bs"))
+    return {"m": b1, "b2": b2, "bs": bs, "b3nl": b1 - 1}
+
+
 class Truth:
-    """The Limber projection of linearly biased fields, summed without the likelihood's templates or interpolation.
+    """The Limber projection of biased fields, summed without the likelihood's templates or interpolation.
 
     `spectra` (n_ell, n_field, n_field) is the integral of dchi q_a q_b P(k) / chi^2, with the non-linear P and the
     radial kernels q (eq. 29 of arXiv:2409.07980, times b1). `samples` holds the n(z) of the galaxies among `kinds`.
+    With `one_loop` it also has the loops of b2, bs and b3nl = b1 - 1.
     """
 
     def __init__(
@@ -31,6 +41,8 @@ class Truth:
         params: Mapping[str, float],
         transfer_function: str,
         lmax: int,
+        *,
+        one_loop: bool = False,
     ) -> None:
         edges = np.concatenate([sample.edges for sample in samples.values()])
         lensing = np.array([kind == CMB_LENSING for kind in kinds.values()])
@@ -56,9 +68,23 @@ class Truth:
 
         weights = self._kernels[:, None] * self._kernels * self._measure * sightline.chi**2
         spectra = (weights @ sightline.power(cosmo.get_nonlin_power(), ell)).transpose(2, 0, 1)
+        if one_loop:
+            spectra += self._loop_spectra(sightline, ell, [_biases(name, params, name in samples) for name in kinds])
         lensing_factor = ell * (ell + 1) / (ell + 0.5) ** 2
         factors = np.where(lensing, lensing_factor[:, None], 1.0) * (ell > 0)[:, None]
         self.spectra = spectra * factors[:, :, None] * factors[:, None]
+
+    def _loop_spectra(self, sightline: Sightline, ell: FloatArray, biases: list[dict[str, float]]) -> FloatArray:
+        """What the non-linear `biases` of each field add to `spectra`. Halofit already has the loop of the matter."""
+        loops = OneLoop()(sightline.cosmo)(np.log(sightline.wavenumbers(ell))) * sightline.growth[:, None] ** 4
+        weights = self._unbiased[:, None] * self._unbiased * self._measure * sightline.chi**2
+        total = np.zeros((len(biases), len(biases), ell.size))
+        for pair, loop in zip(LOOP_SPECTRA[1:], loops[1:], strict=True):
+            first, second = ([each.get(operator, 0.0) for each in biases] for operator in pair.split(":"))
+            products = np.outer(first, second)
+            both_orders = products if len(set(pair.split(":"))) == 1 else products + products.T
+            total += both_orders[..., None] * (weights @ loop)
+        return total.transpose(2, 0, 1)
 
     def linear_legs(self, vertex: int) -> FloatArray:
         """The projection of P(k1) P(k2) in separable form: a few functions u, of shape (n_rank, n_field, n_ell).

@@ -39,7 +39,9 @@ class MockFits:
     def __init__(self, dataset: Dataset, settings: MockSettings) -> None:
         params = settings.params
         free = {name: frozenset(p for p in ("b2", "bs") if f"{name}_{p}" in params) for name in dataset.tracers}
-        projector = Projector(dataset, Model(tracers={name: TracerModel(each) for name, each in free.items()}))
+        coevolved = frozenset(() if settings.power_spectrum == "halofit" else ["b3nl"])
+        tracers = {name: TracerModel(each, coevolution=coevolved) for name, each in free.items()}
+        projector = Projector(dataset, Model(power_spectrum=settings.power_spectrum, tracers=tracers))
 
         def cosmology(**amplitude: float) -> ccl.Cosmology:
             shape = {name: params[name] for name in COSMOLOGY if name in params and name not in AMPLITUDES}

@@ -1,0 +1,1 @@
+"""`fsb demo`: a whole analysis of a mock whose truth is known."""

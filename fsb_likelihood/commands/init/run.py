@@ -1,0 +1,161 @@
+"""From a SACC file to a tested run file, and what its user should know before sampling."""
+
+import shlex
+import textwrap
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from cobaya.yaml import yaml_load
+
+from ...dataset.read import from_sacc, load_sacc
+from ...likelihood.parameters import chain_name, nuisance_parameters
+from ...runtime.errors import InputError, suggestion
+from ...runtime.files import check_output, write_text
+from ...runtime.markdown import markdown_table
+from ...runtime.quiet import quiet
+from ..cobaya_model import CobayaModel
+from ..linearised import PRIOR_DECIDES, Linearised, errors_of, linearise, parameter_covariances
+from .cosmology import PARAMETERS, choose_cosmology
+from .nuisance import TYPICAL_B1, Marginalised, sample_priors
+from .selection import select
+from .text import Recipe, run_text
+
+_HALO_BIASES = (0.5, 6.0)  # the range of b1 in which the relation for b2 was fitted, roughly
+
+
+@dataclass(frozen=True)
+class Request:
+    """The flags of `fsb init`."""
+
+    data: Path
+    output: Path
+    free: Sequence[str] | None = None
+    values: Mapping[str, float] = field(default_factory=dict)
+    transfer_function: str = "fast_camb"
+    use: Sequence[str] | None = None
+    without: Sequence[str] = ()
+    kmax_cl: float | None = None
+    kmax_fsb: float | None = None
+    layout: Mapping[str, Any] | None = None
+    sampler: Mapping[str, Any] = field(default_factory=dict)  # further options of mcmc
+
+
+def _with_priors(recipe: Recipe, biases: Mapping[str, float]) -> Recipe:
+    """With the priors that follow from each sample's linear bias."""
+    kept = recipe.selection.kept
+    priors: dict[str, Marginalised] = {}
+    for sample in kept.samples:
+        priors |= sample_priors(kept, sample, float(np.clip(biases.get(f"{sample}_b1", TYPICAL_B1), *_HALO_BIASES)))
+    given = recipe.fixed | recipe.sampled_biases
+    return replace(recipe, marginalised={name: prior for name, prior in priors.items() if name not in given})
+
+
+def _first_recipe(request: Request) -> Recipe:
+    if request.output.suffix not in (".yaml", ".yml") or request.output.stem in ("input", "updated"):
+        raise InputError(f"--output {request.output}: Cobaya needs a .yaml file that is not called input or updated")
+    dataset = from_sacc(load_sacc(request.data), request.data, request.layout)
+    cosmology = choose_cosmology(request.free, request.values, request.transfer_function)
+    selection = select(dataset, request.use, request.without, {"cl": request.kmax_cl, "fsb": request.kmax_fsb})
+    known = [*PARAMETERS, *nuisance_parameters(selection.kept)]
+    for name in request.values:
+        if name not in known:
+            raise InputError(f"--set: the kept points have no parameter {name!r}. {suggestion(name, known)}")
+    fixed = {name: value for name, value in request.values.items() if name not in PARAMETERS}
+
+    # A run file in another folder is probably run from there.
+    path = request.data if request.output.parent.resolve() == Path.cwd() else request.data.absolute()
+    chain = f"chains/{request.output.stem}"
+    recipe = Recipe(str(path), request.layout or {}, chain, cosmology, selection, {}, fixed, {}, request.sampler)
+    return _with_priors(recipe, fixed)
+
+
+def _model(recipe: Recipe) -> CobayaModel:
+    """From the very text that is written."""
+    with quiet():
+        return CobayaModel(yaml_load(run_text(recipe)), {})
+
+
+def _centred(recipe: Recipe) -> Recipe:
+    """With priors centred by a fit of b1 at the starting cosmology. If that cosmology is fixed, b1 is sampled."""
+    model = _model(recipe)
+    best = recipe.fixed | model.completed(model.point)
+    if not recipe.cosmology.sampled:
+        names = [f"{sample}_b1" for sample in recipe.selection.kept.samples]
+        biases = {name: round(best[name], 2) for name in names if name not in recipe.fixed and chain_name(name) == name}
+        if not biases:
+            raise InputError("nothing is left for Cobaya to sample; name a parameter with --free")
+        recipe = replace(recipe, sampled_biases=biases)
+    return _with_priors(recipe, best)
+
+
+def _forecast(
+    errors: Mapping[str, list[float]], choices: Sequence[str], linear: Linearised, sampled: int
+) -> Iterator[str]:
+    widths = dict(zip(errors, linear.widths, strict=True))
+    decided = [name for name in errors if errors[name][-1] > PRIOR_DECIDES * widths[name]]
+    shown = [name for place, name in enumerate(errors) if place < sampled or name.endswith(("_b1", "_b2"))]
+    rows = [
+        [
+            name,
+            f"{widths[name]:.2g}" if widths[name] < np.inf else "flat",
+            *(f"{error:.2g}" for error in errors[name]),
+            "the prior decides" if name in decided else "",
+        ]
+        for name in shown
+    ]
+    yield "Expected errors, from a Fisher matrix:\n\n" + markdown_table(["Parameter", "Prior", *choices, ""], rows)
+    if amplitude := next((name for name in decided if name in ("sigma8", "A_s")), None):
+        yield textwrap.fill(
+            f"The prior decides {amplitude}: these points hardly measure it, nor b1 apart from it. On these scales "
+            "galaxies alone give their product, and the FSB measures b2. A CMB lensing map would separate them.",
+            width=100,
+        )
+
+
+def _only_the_user_knows(recipe: Recipe) -> Iterator[str]:
+    unknown = {name.rsplit("_", 1)[1] for name in recipe.marginalised}
+    if "s" in unknown:
+        yield (
+            "The slope s of each sample's number counts, which sets its magnification. The file assumes 0.4 +- 0.2, "
+            "that is none; luminous red galaxies have about 1, which can move sigma8 by over a sigma."
+        )
+    if "dz" in unknown:
+        yield (
+            "The errors of each n(z). The file assumes a shift dz of 0.005 (1 + z) and an exact width, as for good "
+            "photometric redshifts. With spectroscopic ones, set dz = 0."
+        )
+    if "noise" in unknown:
+        yield (
+            "The shot noise, which the SACC file does not state, so it is free. If you know it, add "
+            "--layout '{nbar: {SAMPLE: GALAXIES_PER_STERADIAN}, noise_subtracted: true or false}'."
+        )
+
+
+def _bullets(title: str, items: Sequence[str]) -> list[str]:
+    lines = [textwrap.fill(item, width=100, initial_indent="- ", subsequent_indent="  ") for item in items]
+    return ["\n".join([title, *lines])] if items else []
+
+
+def init(request: Request, overwrite: bool) -> str:
+    """Write the run file, and return what its user should know."""
+    recipe = _first_recipe(request)
+    check_output(request.output, overwrite=overwrite, inputs=[request.data])
+    recipe = _centred(recipe)
+    model = _model(recipe)
+    linear, sampled = linearise(model, model.point), len(model.point)
+    covariances = parameter_covariances(model, linear)
+    write_text(request.output, run_text(replace(recipe, proposal=list(covariances.values())[-1][:sampled, :sampled])))
+
+    kept, name = recipe.selection.kept, shlex.quote(str(request.output))
+    counts = f"{kept.is_kind('cl').sum()} points of C_ell and {kept.is_kind('fsb').sum()} of the FSB"
+    paragraphs = [
+        f"Wrote {name}: {counts}; parameters: {sampled} sampled, {len(recipe.marginalised)} marginalised.",
+        *_bullets("Take care:", recipe.selection.notes),
+        *_forecast(errors_of(covariances, linear), list(covariances), linear, sampled),
+        *_bullets("Only you can know these. Edit the file, or give --set:", list(_only_the_user_knows(recipe))),
+        f"Next: cobaya-run {name}, then fsb report {name}",
+    ]
+    return "\n\n".join(paragraphs)

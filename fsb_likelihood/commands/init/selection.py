@@ -1,0 +1,128 @@
+"""The points of a file for which the recommended model holds."""
+
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...core.statistic import Statistic, filter_range
+from ...dataset.model import Dataset
+from ...likelihood.cuts import KINDS, kept_points
+from ...readers.options import Options
+from ...runtime.errors import InputError, suggestion
+from ...runtime.quiet import quiet
+from ...theory.projection.fiducial import lowest_safe_multipole, multipole_of
+
+SAFE_KMAX = {"cl": 0.135, "fsb": 0.055}  # in 1/Mpc: as far as the model gives unbiased results on N-body galaxies
+_BEYOND = {
+    "cl": "One-loop bias has been tested against N-body galaxies only that far",
+    "fsb": "Beyond it, tree-level bias fails even with BiHalofit: at 0.135/Mpc, sigma8 is 2 sigma high for b2 = 1",
+}
+_LOWEST_MULTIPOLE = 10  # below it the Limber approximation fails for any n(z)
+_FEW_POINTS = 3
+
+
+class Cut(NamedTuple):
+    """An entry of the likelihood's `cuts`."""
+
+    entry: dict[str, Any]
+    reason: str
+
+
+@dataclass(frozen=True)
+class Selection:
+    use: list[str]
+    kmax: dict[str, float]
+    cuts: list[Cut]
+    kept: Dataset
+    notes: list[str]
+
+
+def _kmax(kind: str, wanted: float | None) -> float:
+    if wanted is not None and wanted > SAFE_KMAX[kind]:
+        raise InputError(
+            f"--kmax-{kind} {wanted:g}: no model of ours holds above {SAFE_KMAX[kind]}/Mpc (the unit has no h). "
+            f"{_BEYOND[kind]}. To go further at your own risk, edit kmax_{kind} in the file."
+        )
+    return wanted or SAFE_KMAX[kind]
+
+
+def _ell_min(dataset: Dataset, name: str) -> int:
+    """The lowest cut that leaves the sample no band or filter centred below its lowest safe multipole."""
+    safe, starts, unsafe = lowest_safe_multipole(dataset.samples[name]), [], [_LOWEST_MULTIPOLE - 1]
+    for block in dataset.blocks:
+        if name in block.statistic.tracers:
+            filters = [filter_range(dataset.filters[number]) for number in block.statistic.filters]
+            spans = [*zip(block.limits[:, 0], block.ell, strict=True), *((a, (a + b) / 2) for a, b in filters)]
+            starts += [start for start, _ in spans]
+            unsafe += [start for start, centre in spans if centre < safe]
+    return int(min((start for start in starts if start > max(unsafe)), default=max(unsafe) + 1))
+
+
+def _samples_in(statistic: Statistic, dataset: Dataset) -> set[str]:
+    return set(statistic.tracers) & set(dataset.samples)
+
+
+def _cuts(dataset: Dataset, without: Collection[str]) -> Iterator[Cut]:
+    for name in without:
+        yield Cut({"tracers": name, "use": False}, "as asked")
+    blocks = [block for block in dataset.blocks if not set(block.statistic.tracers) & set(without)]
+    for name in dataset.samples:
+        if any(name in block.statistic.tracers for block in blocks):
+            reason = "below it, Limber and the neglect of redshift-space distortions err by over 5%"
+            yield Cut({"tracers": name, "ell_min": _ell_min(dataset, name)}, reason)
+    mixed = [block.statistic for block in blocks if len(_samples_in(block.statistic, dataset)) > 1]
+    for tracers in dict.fromkeys(tuple(sorted(statistic.tracers)) for statistic in mixed):
+        yield Cut({"tracers": list(tracers), "use": False}, "two samples: Limber fails, and n(z) tails decide")
+    fsbs = [block for block in blocks if block.statistic.filters and block.statistic not in mixed]
+    for name in dataset.samples:
+        if any(block.poisson is None and block.statistic.tracers.count(name) > 1 for block in fsbs):
+            yield Cut({"tracers": name, "statistic": "fsb", "use": False}, "its Poisson terms need nbar; see layout")
+
+
+def _notes(dataset: Dataset, kept: Dataset, selection: dict[str, Any], cuts: Sequence[Cut]) -> Iterator[str]:
+    """Where a sample keeps next to nothing of a kind of point that the file has for it."""
+    for cut in cuts:
+        name = cut.entry["tracers"]
+        if cut.entry.get("statistic") == "fsb":
+            yield f"The FSB of {name} is left out: its Poisson terms need nbar, which --layout can give."
+        if "ell_min" not in cut.entry:
+            continue
+        for kind, label in (("cl", "C_ell"), ("fsb", "FSB")):
+            if any(each.entry == {"tracers": name, "statistic": kind, "use": False} for each in cuts):
+                continue
+            had, has = (
+                sum(b.ell.size for b in each.blocks if b.statistic.kind == kind and name in b.statistic.tracers)
+                for each in (dataset, kept)
+            )
+            if kind in selection["use"] and had and has <= _FEW_POINTS:
+                highest = multipole_of(selection[f"kmax_{kind}"], dataset.samples[name])
+                yield (
+                    f"The cuts leave next to nothing of the {label} of {name}: {has} of {had} points, as the model "
+                    f"holds only from ell = {cut.entry['ell_min']} to {highest:.0f}. Narrower bands and filters in "
+                    "that range, or a broader or more distant n(z), would keep more."
+                )
+
+
+def select(
+    dataset: Dataset, use: Sequence[str] | None, without: Sequence[str], kmax: dict[str, float | None]
+) -> Selection:
+    for name in without:
+        if name not in dataset.tracers:
+            raise InputError(f"--without: the file has no tracer {name!r}. {suggestion(name, dataset.tracers)}")
+    present = [kind for kind in KINDS if dataset.is_kind(kind).any()]
+    if absent := sorted(set(use or ()) - set(present)):
+        raise InputError(f"--use {absent[0]}: the file has no such points")
+    limits, cuts = {kind: _kmax(kind, kmax[kind]) for kind in KINDS}, list(_cuts(dataset, dict.fromkeys(without)))
+    options: dict[str, Any] = {f"kmax_{kind}": value for kind, value in limits.items()}
+    options |= {"use": list(use or present), "cuts": [cut.entry for cut in cuts]}
+    try:
+        with quiet():
+            kept = dataset.select(kept_points(dataset, Options(options, "options", None)))
+    except InputError:
+        nothing = dataset.select(np.full(dataset.values.size, False))
+        causes = " ".join(_notes(dataset, nothing, options, cuts)) or "--without and --use leave none."
+        raise InputError(f"no data point is left. {causes}") from None
+    kinds = [kind for kind in KINDS if kept.is_kind(kind).any()]
+    return Selection(kinds, limits, cuts, kept, list(_notes(dataset, kept, options, cuts)))

@@ -1,0 +1,146 @@
+"""The recommended analysis as commented yaml. Names and paths are quoted, and never put in a comment."""
+
+import math
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+import yaml
+
+from ...runtime.arrays import FloatArray
+from .cosmology import BARYON_DENSITY, FLAT_PRIORS, LABELS, LARGEST_EARLY_W, CosmologyChoice
+from .nuisance import Marginalised
+from .selection import Selection
+
+
+@dataclass(frozen=True)
+class Recipe:
+    sacc_file: str
+    layout: Mapping[str, Any]
+    chain: str
+    cosmology: CosmologyChoice
+    selection: Selection
+    marginalised: dict[str, Marginalised]
+    fixed: dict[str, float]  # nuisance parameters
+    sampled_biases: dict[str, float]  # where each starts; a run with a fixed cosmology samples these
+    sampler: Mapping[str, Any]  # further options of mcmc
+    proposal: FloatArray | None = None  # the covariance of the sampled parameters
+
+
+def flow(value: Any) -> str:
+    """A value as yaml on one line. Cobaya expands ${...} and reads 1e3 as a number unless they are quoted."""
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{flow(key)}: {flow(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(map(flow, value)) + "]"
+    if (
+        isinstance(value, str)
+        and re.fullmatch(r"[A-Za-z/][\w./-]*", value, re.ASCII)
+        and yaml.safe_load(value) == value
+    ):
+        return value
+    style = '"' if isinstance(value, str) else None
+    return yaml.safe_dump(value, default_style=style, width=math.inf, allow_unicode=False).split("\n")[0]
+
+
+def _commented(lines: Mapping[str, str], indent: int) -> Iterator[str]:
+    width = min(max(map(len, lines), default=0), 44)
+    for line, comment in lines.items():
+        yield " " * indent + (f"{line:<{width}}  # {comment}" if comment else line)
+
+
+def _rounded(value: float, digits: int = 2) -> float:
+    return float(f"{value:.{digits}g}")
+
+
+def _likelihood(recipe: Recipe) -> Iterator[str]:
+    selection = recipe.selection
+    options = {f"sacc_file: {flow(recipe.sacc_file)}": ""}
+    if recipe.layout:
+        options[f"layout: {flow(recipe.layout)}"] = "what the file does not state"
+    options |= {
+        f"use: {flow(selection.use)}": "",
+        "power_spectrum: halofit_one_loop": "halofit, with non-linear bias at one loop",
+        "bispectrum: tree": "",
+        f"kmax_cl: {flow(selection.kmax['cl'])}": "in 1/Mpc; the model is tested on N-body galaxies to 0.135",
+        f"kmax_fsb: {flow(selection.kmax['fsb'])}": "and to 0.055",
+    }
+    yield from _commented(options, 4)
+    yield "    cuts:"
+    yield from _commented({f"- {flow(cut.entry)}": cut.reason for cut in selection.cuts}, 6)
+    if coevolved := [name for name in selection.kept.samples if f"{name}_b3nl" not in recipe.fixed]:
+        yield "    tracers:  # b3nl = b1 - 1. For a broad n(z), consider adding bias_evolution: inverse_growth"
+        yield from (f"      {flow(name)}: {{coevolution: [b3nl]}}" for name in coevolved)
+    if recipe.marginalised:
+        yield "    # Integrated out at each step, and drawn for the chain. A prior is [mean, width], or null for flat."
+        yield "    # If the width of an n(z) is uncertain, add a line such as <sample>_wz: [1, 0.1]."
+        yield "    marginalise:"
+        lines = {
+            f"{flow(name)}: {flow(None if prior.is_flat else list(prior))}": meaning
+            for name, (prior, meaning) in recipe.marginalised.items()
+        }
+        yield from _commented(lines, 6)
+        yield "    jeffreys: true  # so that the volume of those parameters does not move the cosmology"
+
+
+def _sampled(recipe: Recipe) -> dict[str, dict[str, Any]]:
+    cosmology = recipe.cosmology.sampled
+    starts, entries = cosmology | recipe.sampled_biases, {}
+    for place, (name, start) in enumerate(starts.items()):
+        lowest, highest = FLAT_PRIORS[name] if name in cosmology else (0.0, _rounded(5 * start, 1))
+        entry: dict[str, Any] = {"prior": {"min": lowest, "max": highest}, "ref": start}
+        if recipe.proposal is not None:
+            entry["ref"] = {"dist": "norm", "loc": start, "scale": _rounded(recipe.proposal[place, place] ** 0.5 / 4)}
+        entries[name] = entry | ({"latex": LABELS[name]} if name in cosmology else {})
+    return entries
+
+
+def _params(recipe: Recipe) -> Iterator[str]:
+    cosmology = recipe.cosmology
+    for name, entry in _sampled(recipe).items():
+        yield f"  {flow(name)}:"
+        yield from (f"    {key}: {value if key == 'latex' else flow(value)}" for key, value in entry.items())
+    if cosmology.baryons_follow_h:
+        yield f'  Omega_b: {{value: "lambda h: {BARYON_DENSITY} / h**2", derived: false}}  # from nucleosynthesis'
+    yield from (f"  {flow(name)}: {flow(value)}" for name, value in (cosmology.fixed | recipe.fixed).items())
+    if "wa" in cosmology.sampled:
+        w0 = "w0" if "w0" in cosmology.sampled else flow(cosmology.fixed.get("w0", -1.0))
+        arguments = "w0, wa" if w0 == "w0" else "wa"
+        yield "\nprior:  # dark energy stays negligible at early times"
+        yield f'  early_dark_energy: "lambda {arguments}: 0 if {w0} + wa < {LARGEST_EARLY_W} else -np.inf"'
+
+
+def _sampler(recipe: Recipe) -> Iterator[str]:
+    # A chain stops after two good tests of R-1 in a row. At this spacing it then has 300 effective samples or more.
+    options = {"Rminus1_stop": 0.02, "learn_every": 500 + 100 * len(_sampled(recipe)), **recipe.sampler}
+    comments = {"learn_every": "samples between tests of R-1; after a few, a chain can pass by chance"}
+    yield from _commented({f"{key}: {flow(value)}": comments.get(key, "") for key, value in options.items()}, 4)
+    if recipe.proposal is not None:
+        yield "    # The proposal starts as a Fisher forecast."
+        yield f"    covmat_params: {flow(list(_sampled(recipe)))}"
+        yield "    covmat:"
+        symmetric = np.triu(recipe.proposal) + np.triu(recipe.proposal, 1).T
+        yield from (f"      - {flow([_rounded(each, 6) for each in row])}" for row in symmetric)
+
+
+def run_text(recipe: Recipe) -> str:
+    lines = [
+        "# The recommended analysis, written by `fsb init`. It is an ordinary Cobaya file: edit it as you like.",
+        "# Sample it with `cobaya-run`, then read the result with `fsb report`. Paths start at the working directory.",
+        "theory:",
+        f"  fsb_likelihood.CCL: {{transfer_function: {recipe.cosmology.transfer_function}}}",
+        "  fsb_likelihood.Projection:",
+        "\nlikelihood:",
+        "  fsb_likelihood.FSBLikelihood:",
+        *_likelihood(recipe),
+        "\nparams:",
+        *_params(recipe),
+        "\nsampler:",
+        "  mcmc:",
+        *_sampler(recipe),
+        f"\noutput: {flow(recipe.chain)}",
+    ]
+    return "\n".join(lines) + "\n"

@@ -1,0 +1,1 @@
+"""`fsb report`: one page on a finished run."""

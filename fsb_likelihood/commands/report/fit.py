@@ -1,0 +1,107 @@
+"""The best fit of a run, and how good it is: as a whole, and in parts."""
+
+import contextlib
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...core.gaussian import Gaussian
+from ...likelihood.fitting import fisher_matrix
+from ...likelihood.goodness import Goodness, goodness_of_fit
+from ...runtime.arrays import FloatArray
+from ...runtime.errors import InputError
+from ..cobaya_model import CobayaModel
+from ..linearised import Linearised, linearise
+
+POOR_FIT = 0.01  # a p-value
+_ROUNDS = 5
+_KIND_LABELS = {"cl": "C_ell", "fsb": "FSB"}
+
+
+@dataclass(frozen=True)
+class Fit:
+    linear: Linearised  # around the best fit
+    prediction: FloatArray
+    whole: Goodness
+    alone: dict[str, Goodness]  # C_ell and the FSB, each fitted without the other
+    statistics: dict[str, Goodness]  # at the best fit of all
+
+
+def _step(linear: Linearised, gaussian: Gaussian, slopes: FloatArray, prediction: FloatArray) -> FloatArray:
+    """Gauss and Newton's step to the best fit of the points of `gaussian`."""
+    residuals = gaussian.whitening @ (gaussian.values - prediction)
+    pull = gaussian.hartlap * (gaussian.whitening @ slopes).T @ residuals + linear.outer_pull
+    return linear.covariance(fisher_matrix(gaussian, slopes)) @ pull
+
+
+def _cost(model: CobayaModel, sampled: Mapping[str, float]) -> float:
+    """-ln posterior at the best fit of the marginalised parameters, with no term for their volume."""
+    with contextlib.suppress(InputError):
+        point = model.completed(sampled)
+        cost = -model.analysis.gaussian.log_density(model.predict(point)) - model.log_other_terms(point)
+        cost -= sum(prior.logpdf(point[name]) for name, prior in model.priors.items())
+        return cost + sum(
+            ((point[name] - mean) / width) ** 2 / 2 for name, (mean, width) in model.analysis.priors.items()
+        )
+    return np.inf
+
+
+def _best_fit(model: CobayaModel, start: Mapping[str, float]) -> Linearised:
+    """With many sampled parameters, a chain's best sample is still far from the best fit."""
+    linear, cost = linearise(model, start), _cost(model, start)
+    for _ in range(_ROUNDS if model.point else 0):
+        step = _step(linear, model.analysis.gaussian, linear.slopes, model.predict(linear.point))
+        trials = [
+            {
+                name: float(np.clip(linear.point[name] + share * move, *prior.support()))
+                for (name, prior), move in zip(model.priors.items(), step, strict=False)
+            }
+            for share in (1, 0.3)
+        ]
+        costs = [_cost(model, trial) for trial in trials]
+        if min(costs) > cost - 0.02:
+            break
+        linear, cost = linearise(model, trials[np.argmin(costs)]), min(costs)
+    return linear
+
+
+def fit_of(model: CobayaModel, start: Mapping[str, float]) -> Fit:
+    linear, analysis = _best_fit(model, start), model.analysis
+    prediction, dataset = model.predict(linear.point), analysis.dataset
+    covariance = linear.covariance(fisher_matrix(analysis.gaussian, linear.slopes))
+    whole = goodness_of_fit(analysis.gaussian, prediction, linear.slopes, covariance, dataset.n_mocks)
+
+    statistics, alone = {}, {}
+    for block, span in dataset.spans():
+        own = Gaussian(dataset.values[span], dataset.covariance[span, span])
+        statistics[str(block.statistic)] = goodness_of_fit(
+            own, prediction[span], linear.slopes[span], covariance, dataset.n_mocks
+        )
+    for kind, (rows, gaussian) in analysis.parts.items() if len(analysis.parts) > 1 else ():
+        slopes = linear.slopes[rows]
+        refitted = prediction[rows] + slopes @ _step(linear, gaussian, slopes, prediction[rows])
+        own_covariance = linear.covariance(fisher_matrix(gaussian, slopes))
+        alone[_KIND_LABELS[kind]] = goodness_of_fit(gaussian, refitted, slopes, own_covariance, dataset.n_mocks)
+    return Fit(linear, prediction, whole, alone, statistics)
+
+
+def fit_flags(fit: Fit) -> Iterator[str]:
+    """The worst of n statistics is flagged at a p-value n times smaller."""
+    poor = [name for name, each in fit.statistics.items() if each.p_value < POOR_FIT / len(fit.statistics)]
+    if fit.whole.p_value < POOR_FIT:
+        yield f"The fit is poor: p = {fit.whole.p_value:.2g}."
+        if fit.alone and not any(each.p_value < POOR_FIT for each in fit.alone.values()):
+            yield (
+                "The parts fit, but the whole does not. C_ell and the FSB each fit alone, so they ask for different "
+                "parameters, or the covariance between them is wrong."
+            )
+        elif len(fit.statistics) > 1 and not poor:
+            yield (
+                "The parts fit, but the whole does not. No statistic stands out, so look at the covariance between "
+                "them, and at its overall size."
+            )
+    elif fit.whole.p_value > 1 - POOR_FIT / 10:
+        yield "The fit is too good for its errors: the covariance is too large, or the data have less noise than it."
+    if poor:
+        yield f"The model does not fit {'; '.join(poor)}."

@@ -1,0 +1,131 @@
+"""Each parameter's posterior, judged against its prior, and the chain's convergence."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from getdist import MCSamples
+from scipy import stats
+
+from ...likelihood.chains import beside, sampler_type
+from ...likelihood.parameters import chain_name
+from ...readers.text import read_yaml
+from ..cobaya_model import CobayaModel
+from ..linearised import PRIOR_DECIDES
+
+DECIDES, CUTS = "the prior decides", "the prior's edge cuts it"
+_EDGE_DENSITY = 0.2  # of the peak's: a Gaussian's at 1.8 sigma
+_CONFLICT = 3.0  # prior widths between the posterior's mean and the prior's
+_FEWEST_SAMPLES, _LARGEST_R = 200, 0.05
+
+
+@dataclass(frozen=True)
+class Posterior:
+    name: str  # in the chain
+    role: str  # sampled, marginalised or derived
+    mean: float
+    error: float
+    effective_samples: float
+    prior: Any  # a frozen scipy distribution, or None if there is none or it is unbounded and flat
+    flag: str
+
+    @property
+    def prior_text(self) -> str:
+        if self.prior is None:
+            return "flat" if self.role == "marginalised" else ""
+        if self.prior.dist.name == "uniform":
+            return "flat, {:.4g} to {:.4g}".format(*self.prior.support())
+        shape = "" if self.prior.dist.name == "norm" else f"{self.prior.dist.name}, "
+        return f"{shape}{self.prior.mean():.4g} +- {self.prior.std():.2g}"
+
+
+def _flag(samples: MCSamples, name: str, prior: Any) -> str:
+    if prior is None:
+        return ""
+    mean, error = samples.mean(name), samples.std(name)
+    if prior.dist.name == "norm" and abs(mean - prior.mean()) > _CONFLICT * prior.std():
+        return "the data conflict with the prior"
+    if error > PRIOR_DECIDES * prior.std():
+        return DECIDES
+    for edge in prior.support():
+        near_edge = np.abs(samples[name] - edge) < error / 2
+        density = np.average(near_edge, weights=samples.weights) / (error / 2)
+        if density > _EDGE_DENSITY / (np.sqrt(2 * np.pi) * error):
+            return CUTS
+    return ""
+
+
+def posteriors_of(model: CobayaModel, samples: MCSamples) -> list[Posterior]:
+    """The sampled parameters, the derived ones that vary, and the marginalised ones."""
+    marginalised = {
+        chain_name(name): None if prior.is_flat else stats.norm(*prior) for name, prior in model.analysis.priors.items()
+    }
+    columns = samples.getParamNames().list()
+    derived = [
+        name
+        for name in model.model.parameterization.derived_params()
+        if name not in marginalised and not name.startswith(("chi2", model.likelihood.chi2_prefix))
+    ]
+    roles = {"sampled": model.priors, "derived": dict.fromkeys(derived), "marginalised": marginalised}
+    return [
+        Posterior(
+            name,
+            role,
+            float(samples.mean(name)),
+            float(samples.std(name)),
+            float(samples.getEffectiveSamples(columns.index(name))),
+            prior,
+            _flag(samples, name, prior),
+        )
+        for role, priors in roles.items()
+        for name, prior in priors.items()
+        if name in columns
+    ]
+
+
+def gelman_rubin(samples: MCSamples, names: list[str]) -> float:
+    """R-1 of the worst combination of `names`: the variance of the chains' means over that within them.
+
+    A single chain is split in four, as Cobaya does.
+    """
+    values = np.column_stack([samples[name] for name in names])
+    several = samples.chain_offsets is not None and len(samples.chain_offsets) > 2
+    offsets = samples.chain_offsets[1:-1] if several else np.arange(1, 4) * len(values) // 4
+    parts = list(zip(np.split(values, offsets), np.split(samples.weights, offsets), strict=True))
+    if min(len(part) for part, _ in parts) <= 2 * len(names):
+        return np.inf
+    means = [np.average(part, axis=0, weights=weights) for part, weights in parts]
+    within = np.mean([np.atleast_2d(np.cov(part.T, aweights=weights)) for part, weights in parts], axis=0)
+    between = np.atleast_2d(np.cov(np.transpose(means)))
+    return float(np.linalg.eigvals(np.linalg.solve(within, between)).real.max())
+
+
+@dataclass(frozen=True)
+class Convergence:
+    r_minus_1: float | None  # None where the rows are not a Markov chain
+    effective_samples: float  # of the worst sampled parameter
+    finished: bool
+
+
+def convergence_of(root: str, samples: MCSamples, posteriors: list[Posterior]) -> Convergence:
+    sampled = [each for each in posteriors if each.role == "sampled"]
+    checkpoint = beside(root, "checkpoint")
+    states = read_yaml(checkpoint).get("sampler", {}).values() if checkpoint.is_file() else []
+    return Convergence(
+        gelman_rubin(samples, [each.name for each in sampled]) if sampler_type(root) == "mcmc" else None,
+        min(each.effective_samples for each in sampled),
+        all(state.get("converged", True) for state in states),
+    )
+
+
+def chain_flags(posteriors: list[Posterior], convergence: Convergence) -> Iterator[str]:
+    if not convergence.finished:
+        yield "The sampler has not finished; continue with cobaya-run --resume."
+    if (convergence.r_minus_1 or 0) > _LARGEST_R or convergence.effective_samples < _FEWEST_SAMPLES:
+        yield "The chain is too short to quote; lower Rminus1_stop, and continue with cobaya-run --resume."
+    for each in posteriors:
+        if each.flag == DECIDES and each.role == "sampled":
+            yield f"The prior decides {each.name}: do not quote it, or what follows from it, as a measurement."
+        elif each.flag not in ("", DECIDES):
+            yield f"{each.name}: {each.flag}."
