@@ -9,6 +9,7 @@ from .derivatives import Derivatives
 
 UNDETERMINED = "the data leave a combination of the marginalised parameters free; give them Gaussian priors"
 _MOST_STEPS, _MOST_HALVINGS = 60, 30
+_SHORT_STEP = 1.0  # of gain in the cost
 
 
 class NoFit(Exception):
@@ -70,7 +71,7 @@ def minimise(cost: Cost, starts: FloatArray, *, tolerance: float, directions: Fl
     """From each of `starts` (n, n_variable), moving only along the columns of `directions`, if it is given.
 
     A start has converged when a step would gain less than `tolerance`, times the square of one plus its cost above
-    the lowest: those of little weight need little accuracy.
+    the lowest, and less than a quarter of that cost: those of little weight need little accuracy.
     """
     x, (value, pulls, table) = starts, cost.evaluate(starts)
     for _ in range(_MOST_STEPS):
@@ -89,9 +90,11 @@ def minimise(cost: Cost, starts: FloatArray, *, tolerance: float, directions: Fl
             raise NoFit(UNDETERMINED) from None
         gain = -(gradient * step).sum(axis=1) / 2
         step = step if directions is None else step @ directions.T
-        converged = np.abs(gain) < tolerance * (1 + value - value.min()) ** 2
+        excess = value - value.min()
+        converged = np.abs(gain) < np.minimum(tolerance * (1 + excess) ** 2, tolerance + excess / 4)
         if converged.all():
-            return Minima(x + step, value - gain, fisher, curvature, converged)
+            short = gain < _SHORT_STEP  # the last step is taken untested, so only where the parabola holds
+            return Minima(x + short[:, None] * step, value - short * gain, fisher, curvature, converged)
 
         for _ in range(_MOST_HALVINGS):
             trial, pulls, table = cost.evaluate(x + step)
