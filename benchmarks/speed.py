@@ -49,6 +49,13 @@ def theory(mask):
     yield "Step with CAMB", fresh(workloads.step, mask, "camb"), 1.1, "CAMB alone"
 
 
+def recommended(mask):
+    with tempfile.TemporaryDirectory() as folder:
+        fresh(workloads.write_four_samples_with_lensing, mask, Path(folder))
+        cost = fresh(workloads.recommended_step, Path(folder, "run.yaml"))
+    yield "Recommended step: four samples, CMB lensing and the FSB", cost, 0.05, "runs of CAMB"
+
+
 def start_up(mask):
     with tempfile.TemporaryDirectory() as folder:
         fresh(workloads.write_four_samples, mask, path := Path(folder, "four.fits"))
@@ -77,7 +84,7 @@ def growth(mask):
 
 
 def main():
-    parts = {part.__name__: part for part in (estimator, large, theory, start_up, demo, baseline, growth)}
+    parts = {part.__name__: part for part in (estimator, large, theory, recommended, start_up, demo, baseline, growth)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("mask", type=Path)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)} (default: all)")

@@ -1,6 +1,7 @@
 """The work that benchmarks/speed.py times. Each function runs in a new process, and returns its figures."""
 
 import logging
+import os
 import resource
 import subprocess
 import sys
@@ -16,6 +17,7 @@ import pyccl as ccl
 from cobaya.model import get_model
 
 import fsb_likelihood
+from fsb_likelihood.commands.init.run import Request, init
 from fsb_likelihood.dataset.read import from_sacc
 from fsb_likelihood.dataset.write import save_sacc, to_sacc
 from fsb_likelihood.measurement.config import load_options, read_config
@@ -176,7 +178,43 @@ def start_up(path, bispectrum):
     return elapsed, peak_gigabytes()
 
 
+def write_four_samples_with_lensing(mask_file, folder):
+    """The run file of `fsb init`. The covariance is of Gaussian mocks, and the data are the theory plus noise."""
+    mask, z = (hp.ud_grade(hp.read_map(mask_file), 256) > 0.5) * 1.0, np.linspace(0.15, 1.3, 116)
+    tables = {f"g{n}": (z, np.exp(-0.5 * ((z - 0.47 - 0.15 * n) / 0.07) ** 2)) for n in range(4)}
+    biases = {f"{name}_b1": 2.0 for name in tables}
+    config = {"bandpowers": {"width": 25}, "filters": {"edges": [27, 52, 77, 102, 127, 152]}, "mask_correction": False}
+    survey = {name: {"mask": mask, "nz": nz, "nbar": 4e5} for name, nz in tables.items()}
+    survey["kappa"] = {"mask": mask, "convergence": True}
+    simulation = {"kind": "gaussian", "params": biases | {"kappa_noise": 1e-7}}
+    maps = fsb_likelihood.simulate_maps(config | {"tracers": survey, "simulation": simulation})
+    tracers = {name: {"mask": mask, "nz": nz, "counts": maps[name]} for name, nz in tables.items()}
+    tracers["kappa"] = {"mask": mask, "convergence": maps["kappa"]}
+    request = Request(folder / "data.fits", folder / "run.yaml", free=["sigma8", "Omega_m", "h"])
+    fsb_likelihood.measure(config | {"tracers": tracers, "output": request.data})
+    init(request, overwrite=True)
+    typical = {f"{name}_{key}": value for name in tables for key, value in (("b2", 0.3), ("bs", -0.6))}
+    theory = fsb_likelihood.predict(request.output, biases | typical)
+    theory.mean = np.random.default_rng(0).multivariate_normal(theory.mean, theory.covariance.dense, method="cholesky")
+    save_sacc(theory, request.data)
+    init(request, overwrite=True)
+
+
+def recommended_step(run_file):
+    """All three parameters move, and every nuisance parameter is fitted again and drawn."""
+    model, rng = get_model(str(run_file)), np.random.default_rng(0)
+    points = [model.prior.reference(random_state=rng) for _ in range(20)]
+
+    def steps():
+        for point in points:
+            model.logposterior(point)
+
+    steps()  # fills the cache of fast_camb
+    return ratio(steps, lambda: ccl.CosmologyVanillaLCDM().compute_linear_power(), 15) / len(points)
+
+
 def demo():
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-m", "fsb_likelihood", "demo"]
-        return seconds(lambda: subprocess.run(command, cwd=folder, check=True, capture_output=True))
+        empty = os.environ | {"FSB_CACHE": str(Path(folder, "cache"))}
+        return seconds(lambda: subprocess.run(command, cwd=folder, env=empty, check=True, capture_output=True))

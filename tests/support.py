@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -17,6 +18,7 @@ from fsb_likelihood import measure
 
 ROOT = Path(__file__).parent.parent
 EXAMPLE, TOMOGRAPHY = ROOT / "data/example.sacc.fits", ROOT / "data/tomography.sacc.fits"
+LRG = ROOT / "data/lrg.sacc.fits"
 SURVEYS = Path(os.environ.get("FSB_SURVEY_FILES", ROOT.parent / "shared"))
 needs_surveys = pytest.mark.skipif(not (SURVEYS / "data").is_dir(), reason="no real survey files")
 
@@ -117,3 +119,7 @@ def shell(command, folder):
     done = subprocess.run(["bash", "-ec", command], cwd=folder, env=environment(), capture_output=True, text=True)
     assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
     return done.stdout + done.stderr
+
+
+def cells(table, label):
+    return [cell.strip() for cell in re.search(rf"\| {re.escape(label)} +\|(.*)\|", table)[1].split("|")]

@@ -1,6 +1,7 @@
 # cobaya-run yaml/cl_bihalofit.yaml
 # The power spectrum and BiHalofit. The example is a tree-level mock, so this model does not match it exactly.
 # Paths are relative to the working directory, here the top of the repository.
+# It has linear bias only, as its mock does, and Cobaya's log will warn of that: real galaxies need recommended.yaml.
 theory:
   fsb_likelihood.CCL: {transfer_function: eisenstein_hu}
   fsb_likelihood.Projection:

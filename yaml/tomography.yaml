@@ -1,5 +1,6 @@
 # cobaya-run yaml/tomography.yaml
-# Two samples and CMB lensing, with one-loop spectra and nuisance parameters. Needs the extra [pt].
+# Two samples and CMB lensing, with one-loop spectra and every nuisance parameter sampled, which is slow.
+# `fsb init data/tomography.sacc.fits` writes a run that marginalises them.
 theory:
   fsb_likelihood.CCL: {transfer_function: eisenstein_hu}
   fsb_likelihood.Projection:

@@ -1,5 +1,6 @@
 # cobaya-run yaml/with_camb.yaml
 # One call to Cobaya's camb serves the FSB and any other likelihood: here a measurement of H0.
+# It has linear bias only, as its mock does, and Cobaya's log will warn of that: real galaxies need recommended.yaml.
 theory:
   camb:
   fsb_likelihood.CCL: {transfer_function: cobaya}

@@ -21,14 +21,15 @@ def beside(root: str, ending: str) -> Path:
 
 
 def _stored_info(root: str) -> dict[str, Any]:
-    path = beside(root, "updated.yaml")
-    return yaml_file_or_dict(str(path)) if path.is_file() else {}
+    """After `post`, only the input file tells of the sampler and of the rows that were skipped."""
+    paths = [beside(root, f"{kind}.yaml") for kind in ("input", "updated")]
+    return {key: block for path in paths if path.is_file() for key, block in yaml_file_or_dict(str(path)).items()}
 
 
 def sampler_type(root: str) -> str:
     """Such as mcmc, nested or evaluate."""
-    samplers = _stored_info(root).get("sampler") or {"mcmc": None}
-    return str(get_sampler_type({"sampler": {name: options or {} for name, options in samplers.items()}}))
+    name, options = next(iter((_stored_info(root).get("sampler") or {"mcmc": None}).items()))
+    return name if name == "evaluate" else str(get_sampler_type({"sampler": {name: options or {}}}))
 
 
 def burn_in(root: str) -> float:

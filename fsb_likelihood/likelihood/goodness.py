@@ -26,13 +26,14 @@ class Goodness:
 def goodness_of_fit(
     gaussian: Gaussian, prediction: FloatArray, slopes: FloatArray, covariance: FloatArray, n_mocks: int = 0
 ) -> Goodness:
-    """For any subset of the fitted points. `slopes` is (n_point, n_parameter), and `covariance` is S.
+    """For any subset of the fitted points. `slopes` is (n_point, n_parameter), and `covariance` is S. For a
+    covariance from mocks, S is to be multiplied by the Hartlap factor that it was computed with.
 
     The chi-squared is a weighted sum of squared Gaussians. We match its mean and variance to a scaled chi-squared
     distribution (Satterthwaite 1946), or to Hotelling's T^2 for a covariance from `n_mocks`.
     """
     whitened, chi2 = gaussian.whitening @ slopes, gaussian.chi2(prediction)
-    absorbed = gaussian.hartlap * whitened @ covariance @ whitened.T
+    absorbed = whitened @ covariance @ whitened.T
     weights = np.clip(1 - np.linalg.eigvalsh(absorbed), 0, 1)
     degrees = float(weights.sum())
     if degrees < _FEWEST_DEGREES:

@@ -2,35 +2,20 @@
 
 import re
 import shlex
+from pathlib import Path
 
 import matplotlib.image
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import COSMOLOGY, EXAMPLE, TOMOGRAPHY, checkout, kept, model_of, prediction, shell
+from support import COSMOLOGY, EXAMPLE, LIKELIHOOD, LRG, TOMOGRAPHY, cells, kept, model_of, prediction, run_info, shell
 
-from fsb_likelihood import __version__
+import yaml
+from fsb_likelihood import InputError, __version__, predict
 from fsb_likelihood.commands.cli import build_parser, main
 from fsb_likelihood.dataset.read import from_sacc, load_sacc
 
-COMMANDS = ["demo", "measure", "info", "predict", "forecast", "plot", "simulate", "validate"]
-
-
-@pytest.fixture
-def fsb(tmp_path, monkeypatch, capfd):
-    monkeypatch.chdir(checkout(tmp_path))
-
-    def run(arguments, status=0):
-        found = main(shlex.split(arguments))
-        output = "".join(capfd.readouterr())
-        assert found == status, output
-        return output
-
-    return run
-
-
-def cells(table, label):
-    return [cell.strip() for cell in re.search(rf"\| {re.escape(label)} +\|(.*)\|", table)[1].split("|")]
+COMMANDS = ["demo", "measure", "info", "init", "report", "predict", "forecast", "plot", "simulate", "validate"]
 
 
 @pytest.mark.parametrize("command", COMMANDS)
@@ -97,6 +82,57 @@ def test_forecast_equals_the_curvature_of_the_likelihood(fsb, tmp_path):
     assert (tmp_path / "forecast.png").is_file()
 
 
+@pytest.mark.parametrize("block", ["prior", "likelihood"])
+def test_forecast_counts_other_priors_and_likelihoods(block, fsb):
+    """Their precision, of a combination of two parameters, adds to that without them."""
+    fsb("forecast yaml/cl_tree.yaml --covmat without.covmat")
+    info = yaml.safe_load(Path("yaml/cl_tree.yaml").read_text())
+    info[block] = info.get(block, {}) | {"tight": "lambda Omega_m, sigma8: -(Omega_m + sigma8 / 2 - 0.7)**2 / 2e-6"}
+    Path("run.yaml").write_text(yaml.safe_dump(info, sort_keys=False))
+    fsb("forecast run.yaml --covmat with.covmat --force")
+    wanted = np.linalg.inv(np.linalg.inv(np.loadtxt("without.covmat")) + np.outer([1, 0.5, 0], [1, 0.5, 0]) / 1e-6)
+    assert_allclose(np.loadtxt("with.covmat"), wanted, rtol=1e-4)
+
+
+def test_forecast_of_marginalised_parameters_equals_that_of_sampled_ones(fsb):
+    params = COSMOLOGY | {"sigma8": {"prior": [0.4, 1.2]}}
+    sampled = {"lrg_b1": {"prior": [-48, 52]}, "lrg_b2": {"prior": {"dist": "norm", "loc": 0, "scale": 0.3}}}
+    runs = [run_info(LRG, params, marginalise={"*_b1": None, "*_b2": [0, 0.3]}), run_info(LRG, params | sampled)]
+    tables = []
+    for info in runs:
+        Path("run.yaml").write_text(yaml.safe_dump(info))
+        table = fsb("forecast run.yaml --force --set lrg_b1=2 lrg_b2=0.5")
+        tables.append([[float(cells(table, name)[n]) for n in (0, 2, 3)] for name in ("sigma8", *sampled)])
+    assert_allclose(*tables, rtol=5e-3)
+
+
+def test_predict_from_python():
+    """A marginalised parameter is held where it is given, and otherwise fitted."""
+    run = run_info(params=COSMOLOGY, marginalise={"cmass_b1": None, "cmass_b2": [0, 2]}, ell_min=22)
+    given = {"sigma8": 0.7, "cmass_b1": 2.2, "cmass_b2": 0.3}
+    model = model_of(params=COSMOLOGY | given, ell_min=22)
+    assert_allclose(from_sacc(predict(run, given)).values, prediction(model))
+    chi2 = model.likelihood[LIKELIHOOD].analysis.gaussian.chi2
+    all_held, one_held, none_held = (
+        chi2(from_sacc(predict(run, dict(list(given.items())[:count]))).values) for count in (3, 2, 1)
+    )
+    assert none_held < one_held < all_held
+    with pytest.raises(InputError, match="finite number"):
+        predict(run, {"sigma8": "high"})
+
+
+def test_run_files_may_use_cobayas_shorthands():
+    biases = {"low_b1": [1, 3], "high_b1": {"prior": [1, 3]}}
+    run = run_info(TOMOGRAPHY, COSMOLOGY | biases | {"sigma8": [0.5, 1.0, 0.7, 0.01, 0.01]})
+    wanted = prediction(model_of(TOMOGRAPHY, COSMOLOGY | {"sigma8": 0.7, "h": 0.7, "low_b1": 1.5, "high_b1": 2}))
+    assert_allclose(from_sacc(predict(run, {"low_b1": 1.5, "h": 0.7})).values, wanted)
+
+
+def test_a_deeply_nested_run_file_is_refused(fsb):
+    Path("deep.yaml").write_text("likelihood: " + "[" * 3000 + "]" * 3000)
+    assert "nested too deeply" in fsb("predict deep.yaml", 1)
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -110,6 +146,10 @@ def test_forecast_equals_the_curvature_of_the_likelihood(fsb, tmp_path):
         ("predict yaml/cl.yaml --set Omega_b=0.5", "no prediction"),
         ("predict yaml/cl.yaml --chain absent", "holds no chain"),
         ("forecast yaml/cl.yaml -o picture.xyz", "xyz"),
+        ("predict yaml/cl.yaml --set S8=1", "S8 is derived"),
+        ("report yaml/cl.yaml", "run `cobaya-run yaml/cl.yaml` first"),
+        ("predict yaml/cl.yaml -f -o data/../data/example.sacc.fits", "never replaced"),
+        ("forecast yaml/cl.yaml -f --covmat yaml/cl.yaml", "never replaced"),
         ("plot", "give a SACC file"),
         ("simulate yaml/measure.yaml --kind lognormal", "kind cannot be"),
         ("validate yaml/measure.yaml -n 0", "at least 1"),
@@ -130,7 +170,10 @@ def test_demo_finds_the_truth(tmp_path):
     pulls = [float(number) for number in re.findall(r"([-+]\d+\.\d) sigma", output)]
     assert len(pulls) == 3
     assert np.abs(pulls).max() < 3
-    assert float(re.search(r"reached R-1 = (\d\.\d+)", output)[1]) <= 0.05
+    assert "R-1 = " in output
+    assert not re.search(r"\[mcmc\]|WARNING|Flag", output)
+    without, with_fsb = (float(cell.split("+-")[1]) for cell in cells(output, "lrg_b2")[:2])
+    assert with_fsb < 0.7 * without
     assert {path.stem for path in tmp_path.glob("fsb_demo/plots/*.png")} == {"data", "correlation", "triangle"}
     assert "Wrote" in shell(
         "fsb measure measure.yaml --force && cobaya-run run.yaml --force --test", tmp_path / "fsb_demo"

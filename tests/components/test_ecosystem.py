@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 from support import (
     COSMOLOGY,
     EXAMPLE,
+    LRG,
     NO_CUTS,
     ROOT,
     TOMOGRAPHY,
@@ -73,7 +74,7 @@ def test_cobayas_camb_agrees_with_boltzmann_camb(through_ccl):
 
 @pytest.mark.parametrize("baryons", [{"omega_b": BARYONS}, {"Omega_b": 0.0486}])
 def test_cobayas_classy_agrees_with_boltzmann_camb(through_ccl, baryons):
-    pytest.importorskip("classy")
+    need("classy")
     params = {
         "H0": 67.7,
         "omega_cdm": COLD,
@@ -94,10 +95,8 @@ def test_a_curved_universe_is_refused():
         )
 
 
-@pytest.mark.parametrize("name", RUNS)
+@pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.slow] * (n == "recommended")) for n in RUNS])
 def test_example_runs(name, tmp_path, monkeypatch):
-    if name == "tomography":
-        need("fastpt")
     monkeypatch.chdir(checkout(tmp_path))
     info = yaml_load_file(f"yaml/{name}.yaml")
     info["sampler"]["mcmc"] |= {"max_samples": 2, "measure_speeds": False, "seed": 0}
@@ -107,7 +106,9 @@ def test_example_runs(name, tmp_path, monkeypatch):
     assert (tmp_path / "output" / f"{name}.1.txt").is_file()
 
 
-@pytest.mark.parametrize(("name", "stored"), [("measure", EXAMPLE), ("measure_tomography", TOMOGRAPHY)])
+@pytest.mark.parametrize(
+    ("name", "stored"), [("measure", EXAMPLE), ("measure_tomography", TOMOGRAPHY), ("measure_lrg", LRG)]
+)
 def test_example_measurements_give_the_shipped_files(name, stored, tmp_path):
     assert_same(measure(checkout(tmp_path) / "yaml" / f"{name}.yaml"), load_sacc(stored), 1e-4)
 

@@ -22,7 +22,6 @@ from support import (
     ccl_cosmology,
     kept,
     model_of,
-    need,
     prediction,
     run_info,
 )
@@ -111,8 +110,6 @@ def test_other_errors_stop_the_run(monkeypatch):
     "name", ["cl", "cl_tree", "cl_bihalofit", "tomography", pytest.param("with_camb", marks=pytest.mark.slow)]
 )
 def test_corners_of_the_example_priors(name, monkeypatch):
-    if name == "tomography":
-        need("fastpt")
     monkeypatch.chdir(ROOT)
     model = get_model(yaml_load_file(f"yaml/{name}.yaml"))
     values = [model.logpost(corner) for corner in itertools.product(*model.prior.bounds(0.999999))]

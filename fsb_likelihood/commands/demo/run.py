@@ -26,7 +26,13 @@ _RUNS = {"C_ell": (Path("run_cl.yaml"), ["cl"]), "C_ell + FSB": (Path("run.yaml"
 _SHOWN = ("sigma8", "lrg_b1", "lrg_b2")
 _SAMPLES = 800
 # A short chain that repeats.
-_SAMPLER = {"Rminus1_stop": 0.05, "learn_every": _SAMPLES // 2, "seed": 0, "measure_speeds": False, "output_every": "1s"}
+_SAMPLER = {
+    "Rminus1_stop": 0.05,
+    "learn_every": _SAMPLES // 2,
+    "seed": 0,
+    "measure_speeds": False,
+    "output_every": "1s",
+}
 
 
 def _results(roots: dict[str, str], truth: dict[str, float]) -> str:

@@ -69,7 +69,7 @@ def _best_fit(model: CobayaModel, start: Mapping[str, float]) -> Linearised:
 def fit_of(model: CobayaModel, start: Mapping[str, float]) -> Fit:
     linear, analysis = _best_fit(model, start), model.analysis
     prediction, dataset = model.predict(linear.point), analysis.dataset
-    covariance = linear.covariance(fisher_matrix(analysis.gaussian, linear.slopes))
+    covariance = analysis.gaussian.hartlap * linear.covariance(fisher_matrix(analysis.gaussian, linear.slopes))
     whole = goodness_of_fit(analysis.gaussian, prediction, linear.slopes, covariance, dataset.n_mocks)
 
     statistics, alone = {}, {}
@@ -81,7 +81,7 @@ def fit_of(model: CobayaModel, start: Mapping[str, float]) -> Fit:
     for kind, (rows, gaussian) in analysis.parts.items() if len(analysis.parts) > 1 else ():
         slopes = linear.slopes[rows]
         refitted = prediction[rows] + slopes @ _step(linear, gaussian, slopes, prediction[rows])
-        own_covariance = linear.covariance(fisher_matrix(gaussian, slopes))
+        own_covariance = gaussian.hartlap * linear.covariance(fisher_matrix(gaussian, slopes))
         alone[_KIND_LABELS[kind]] = goodness_of_fit(gaussian, refitted, slopes, own_covariance, dataset.n_mocks)
     return Fit(linear, prediction, whole, alone, statistics)
 

@@ -1,7 +1,7 @@
 """The page and its pictures."""
 
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -63,8 +63,8 @@ def _with_error(mean: float, error: float) -> str:
     return f"{mean:.3e} +- {error:.1e}"
 
 
-def _posterior_table(posteriors: list[Posterior]) -> str:
-    rows = [[escaped(each.name), _with_error(each.mean, each.error), each.prior_text, each.flag] for each in posteriors]
+def _posterior_table(posteriors: list[Posterior], shown: Callable[[str], str] = escaped) -> str:
+    rows = [[shown(each.name), _with_error(each.mean, each.error), each.prior_text, each.flag] for each in posteriors]
     return markdown_table(["Parameter", "Posterior", "Prior", "Flag"], rows)
 
 
@@ -157,4 +157,4 @@ def report(config: Path, folder: Path | None, overwrite: bool) -> Summary:
     ]
     write_text(folder / _PAGE, "\n\n".join(sections) + "\n")
     checks = [f"{_convergence_text(root, convergence)}\n{verdict}", *(f"Flag: {flag}" for flag in flags)]
-    return Summary(_posterior_table(main), checks, folder / _PAGE)
+    return Summary(_posterior_table(main, str), checks, folder / _PAGE)

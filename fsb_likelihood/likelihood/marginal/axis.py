@@ -111,11 +111,15 @@ class Axis:
         refined = _refinement(offsets.size) @ log_density
         density = np.exp(refined - refined.max())
         integral = (density.sum() - (density[0] + density[-1]) / 2) * (offsets[1] - offsets[0]) / 8
-        deepest = np.argmin(minima.cost)
+        # Another peak may lie between the nodes.
+        costs = np.where(matters[np.arange(refined.size) // 8], _refinement(offsets.size) @ minima.cost, np.inf)
+        deepest, lowest = (
+            (round(np.argmin(costs) / 8), costs.min()) if wide else (np.argmin(minima.cost), minima.cost.min())
+        )
         return Profile(
             log_correction=float(refined.max() + np.log(integral / np.sqrt(2 * np.pi * variance))),
             reaches_edge=bool(matters[-1] or (matters[0] and not bounded)),
-            lowest_cost=float(minima.cost[deepest]),
+            lowest_cost=float(lowest),
             deepest=minima.x[deepest],
             path=minima.x,
             density=density,

@@ -1,0 +1,164 @@
+"""The recommended analysis on N-body and real files, by the commands alone. Prints tables of docs/validation.md.
+
+    python benchmarks/recommended.py DATA OUTPUT [PART ...]
+
+DATA is the folder of survey files. Finished chains in OUTPUT are kept, except the one that is timed.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pyccl as ccl
+from cobaya.yaml import yaml_dump_file, yaml_load_file
+
+from fsb_likelihood.likelihood.chains import beside, load_chain
+from fsb_likelihood.runtime.markdown import markdown_table
+
+NBODY = "--transfer-function eisenstein_hu --set Omega_m=0.309 Omega_b=0.0486 h=0.677 n_s=0.9667"
+DESI, DESI_FREE = "sacc/desi_lrg_planck.fits.gz", "--free sigma8 Omega_m h"
+# From White et al. (arXiv:2111.09898): the slopes, and one over the shot noise.
+DESI_KNOWN = [
+    *("--set", "lrg1_s=1.0", "lrg2_s=1.0", "lrg3_s=1.0", "lrg4_s=1.0", "--layout"),
+    "{nbar: {lrg1: 248779, lrg2: 445920, lrg3: 483300, lrg4: 441764}, noise_subtracted: false}",
+]
+
+
+def run(module, *arguments, **environment):
+    command = [sys.executable, "-m", module, *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True, env=os.environ | environment)
+    if done.returncode:
+        raise SystemExit(done.stdout[-2000:] + done.stderr[-2000:])
+    return done.stdout
+
+
+def init(name, data, *flags, **environment):
+    return run("fsb_likelihood", "init", data, "-o", f"{name}.yaml", "--force", *flags, **environment)
+
+
+def chain(name):
+    """An unfinished one is resumed."""
+    checkpoint = beside(f"chains/{name}", "checkpoint")
+    if not (checkpoint.is_file() and "converged: true" in checkpoint.read_text()):
+        run("cobaya", "run", f"{name}.yaml", "--resume", "--no-mpi")
+    return load_chain(f"chains/{name}")
+
+
+def posterior(samples, name):
+    return f"{samples.mean(name):.3f} +- {samples.std(name):.3f}"
+
+
+def effective_samples(samples, name):
+    return samples.getEffectiveSamples(samples.index[name])
+
+
+def nbody(data):
+    """Does the default find the truth?"""
+    cases = [
+        (file, b2, flags)
+        for flags in ("", "--without k")
+        for file, b2 in (("lrg_like", 0.3), ("lrg_like_strong_b2", 1))
+    ]
+    rows = []
+    for file, b2, flags in [*cases, ("boss_like", 0.3, "")]:
+        name = file + "_alone" * bool(flags)
+        said = [init(name, data / f"nbody/{file}.fits.gz", *f"{NBODY} {flags}".split())]
+        samples = chain(name)
+        said.append(run("fsb_likelihood", "report", f"{name}.yaml", "--force"))
+        truth = {"sigma8": 0.816, "g_b1": 2.0, "g_b2": b2}
+        cells = [
+            f"{posterior(samples, p)} ({(samples.mean(p) - value) / samples.std(p):+.2f})" for p, value in truth.items()
+        ]
+        rows.append([name, *cells, *("yes" if "prior decides sigma8" in text else "no" for text in said)])
+    return markdown_table(["Data", "sigma8 (pull)", "b1", "b2", "init: prior decides", "report"], rows)
+
+
+def write_pair(name, steps):
+    """From a file of `fsb init`, two long runs under the same plain priors: one marginalises, one samples all."""
+    info = yaml_load_file(f"{name}.yaml")
+    options = info["likelihood"]["fsb_likelihood.FSBLikelihood"]
+    options["jeffreys"] = False
+    info["sampler"]["mcmc"] |= {"learn_every": 3000, "Rminus1_stop": 0.01}
+    yaml_dump_file(f"{name}_marginalised.yaml", info | {"output": f"chains/{name}_marginalised"}, error_if_exists=False)
+
+    for parameter, prior in options.pop("marginalise").items():
+        flat = {"prior": [0.2, 8], "ref": 2.1} if parameter.endswith("b1") else {"prior": [0, 1e-5], "ref": 2.5e-6}
+        gaussian = prior and {"prior": {"dist": "norm", "loc": prior[0], "scale": prior[1]}, "ref": prior[0]}
+        info["params"][parameter] = gaussian or flat
+    info["sampler"]["mcmc"] = {
+        "covmat": f"{name}_proposal.covmat",
+        "learn_every": steps // 10,
+        "learn_proposal_Rminus1_max": 30,
+        "Rminus1_stop": 0.02,
+        "oversample_power": 0.6,
+        "max_tries": 1e5,
+        "max_samples": steps,
+    }
+    yaml_dump_file(f"{name}_sampled.yaml", info | {"output": f"chains/{name}_sampled"}, error_if_exists=False)
+    run("fsb_likelihood", "forecast", f"{name}_sampled.yaml", "--covmat", f"{name}_proposal.covmat", "--force")
+
+
+def sampled(data):
+    """Does the marginalised posterior equal the fully sampled one?"""
+    init("nbody", data / "nbody/lrg_like_strong_b2.fits.gz", *NBODY.split())
+    init("desi", data / DESI, *DESI_FREE.split())
+    rows = []
+    for name, steps in (("nbody", 40_000), ("desi", 150_000)):
+        write_pair(name, steps)
+        ours, full = chain(f"{name}_marginalised"), chain(f"{name}_sampled")
+        for p in ours.getParamNames().list():
+            if p in ("sigma8", "Omega_m", "h") or p.endswith(("_b1", "_b2")):
+                shift = (ours.mean(p) - full.mean(p)) / full.std(p)
+                noise = np.hypot(*(effective_samples(each, p) ** -0.5 for each in (ours, full)))
+                widths = f"{ours.std(p) / full.std(p):.3f}"
+                rows.append([name, p, posterior(ours, p), posterior(full, p), f"{shift:+.2f} +- {noise:.2f}", widths])
+    return markdown_table(["Data", "Parameter", "Marginalised", "Sampled", "Shift / sigma", "Ratio of widths"], rows)
+
+
+def camb_seconds():
+    times = []
+    for _ in range(8):
+        start = time.perf_counter()
+        ccl.CosmologyVanillaLCDM().compute_linear_power()
+        times.append(time.perf_counter() - start)
+    return times[1:]
+
+
+def desi(data):
+    """From an empty cache to a converged chain: by default, and with what the survey's paper knows."""
+    rows = []
+    for name, flags in (("desi_default", []), ("desi_known", DESI_KNOWN)):
+        with tempfile.TemporaryDirectory() as cache:
+            units, start = camb_seconds(), time.perf_counter()
+            init(name, data / DESI, *DESI_FREE.split(), *flags, FSB_CACHE=cache)
+            log = run("cobaya", "run", f"{name}.yaml", "--force", "--no-mpi", FSB_CACHE=cache)
+            seconds, unit = time.perf_counter() - start, np.median(units + camb_seconds())
+            print(run("fsb_likelihood", "report", f"{name}.yaml", "--force", FSB_CACHE=cache), file=sys.stderr)
+        samples, r_minus_1 = load_chain(f"chains/{name}"), log.rsplit("means: R-1 = ", 1)[1].split()[0]
+        cells = [posterior(samples, p) for p in ("S8", "Omega_m", "h")]
+        cost = f"{seconds / unit:.0f} ({seconds:.0f} s)"
+        rows.append([name, *cells, r_minus_1, f"{effective_samples(samples, 'S8'):.0f}", cost])
+    return markdown_table(["Run", "S8", "Omega_m", "h", "R-1", "Effective samples of S8", "Runs of CAMB"], rows)
+
+
+def main():
+    parts = {part.__name__: part for part in (nbody, desi, sampled)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("output", type=Path)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)} (default: all)")
+    arguments = parser.parse_args()
+    data = arguments.data.absolute()
+    arguments.output.mkdir(parents=True, exist_ok=True)
+    os.chdir(arguments.output)
+    for name in arguments.parts or parts:
+        print(parts[name](data), end="\n\n", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,148 @@
+"""`fsb init`, and its file as Cobaya reads it."""
+
+import re
+import shlex
+from pathlib import Path
+
+import cobaya
+import numpy as np
+import pytest
+from cobaya.yaml import yaml_load, yaml_load_file
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+from support import LIKELIHOOD, LRG, SURVEYS, cells, kept, needs_surveys
+
+from fsb_likelihood.commands.init.text import flow
+from fsb_likelihood.dataset.read import load_sacc
+from fsb_likelihood.likelihood.chains import load_chain
+
+QUICK = "--transfer-function eisenstein_hu"
+NBODY = f"{QUICK} --set Omega_m=0.309 Omega_b=0.0486 h=0.677 n_s=0.9667"
+
+
+def opened(name="run.yaml"):
+    """The model, after a few steps of the file's own sampler."""
+    info = yaml_load_file(name)
+    info["sampler"]["mcmc"] |= {"max_samples": 3, "measure_speeds": False, "seed": 0}
+    return cobaya.run(info, force=True)[1].model
+
+
+def test_the_default_is_the_full_model_and_draws_no_warning(fsb, caplog):
+    output = fsb(f"init data/lrg.sacc.fits {QUICK}")
+    model = opened()
+    assert [record for record in caplog.records if record.levelname == "WARNING" and "fsb" in record.name] == []
+    assert list(model.prior.params) == ["sigma8", "Omega_m"]
+    names = ["b1", "b2", "bs", "bk2", "s", "dz", "noise_cl", "noise_pair", "noise_triple"]
+    assert list(model.likelihood[LIKELIHOOD].analysis.priors) == [f"lrg_{name}" for name in names]
+    assert "lrg_b2" in Path("chains/run.1.txt").read_text().split("\n")[0]
+    assert "slope s" in output
+    assert "prior decides" not in output
+    assert "--force" in fsb(f"init data/lrg.sacc.fits {QUICK}", 1)
+
+
+def test_without_lensing_the_prior_decides(fsb):
+    assert "The prior decides sigma8" in fsb(f"init data/lrg.sacc.fits {QUICK} --without kappa")
+    assert list(kept(opened()).tracers) == ["lrg"]
+
+
+def test_flags_reach_the_file(fsb):
+    output = fsb(
+        f"init data/lrg.sacc.fits {QUICK} --free h w0 wa --set sigma8=0.7 lrg_s=1 lrg_dz=0 --use cl --kmax-cl 0.05"
+    )
+    model = opened()
+    constants = model.parameterization.constant_params()
+    assert [constants[name] for name in ("sigma8", "lrg_s", "lrg_dz")] == [0.7, 1, 0]
+    assert {(block.statistic.kind, block.limits.max()) for block in kept(model).blocks} == {("cl", 101)}
+    assert model.parameterization.to_input([0.6, -1, 0])["Omega_b"] == pytest.approx(0.0223 / 0.36)
+    assert model.logpost([0.7, -0.6, 0.3]) == -np.inf
+    assert "slope s" not in output
+
+
+def test_with_a_fixed_cosmology_the_linear_biases_are_sampled(fsb):
+    fsb(f"init data/tomography.sacc.fits {QUICK} --set sigma8=0.816 Omega_m=0.309")
+    model = opened()
+    assert sorted(model.prior.params) == ["high_b1", "low_b1"]
+    assert not any({"low", "high"} <= set(block.statistic.tracers) for block in kept(model).blocks)
+
+
+def test_it_says_when_the_cuts_leave_next_to_nothing(fsb):
+    assert "next to nothing of the FSB of lrg: 0 of" in fsb(f"init data/lrg.sacc.fits {QUICK} --kmax-fsb 0.01")
+    assert yaml_load_file("run.yaml")["likelihood"][LIKELIHOOD]["use"] == ["cl"]
+
+
+@settings(max_examples=200)
+@given(st.text())
+@example("${HOME}")
+@example("1e3")
+@example("no")
+@example("a\n")
+def test_any_text_stays_text(text):
+    assert yaml_load(f"key: {flow({text: [text]})}  # comment") == {"key": {text: [text]}}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["2mpz-a", "a: b #c*"])
+def test_odd_names_go_through_to_the_report(name, fsb):
+    data, path = load_sacc(LRG), "my ${HOME} <b>.fits"
+    data.rename_tracer("lrg", name)
+    data.save_fits(path)
+    fsb(f"init {shlex.quote(path)} {QUICK} --free sigma8")
+    info = yaml_load_file("run.yaml")
+    info["sampler"]["mcmc"] |= {"max_samples": 30, "measure_speeds": False, "seed": 0}
+    cobaya.run(info)
+    assert re.search(r"\| \w+_b1 +\| [12]\.\d+ \+-", fsb("report run.yaml"))
+    assert r"my \${HOME} \<b\>.fits" in Path("chains/run_report/report.md").read_text()
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--kmax-fsb 0.1", "no model of ours holds above 0.055"),
+        ("--kmax-cl 0.2", "no model of ours holds above 0.135"),
+        ("--kmax-cl 0.001 --use cl", "no data point is left. The cuts leave next to nothing"),
+        ("--without lrg", "no data point is left"),
+        ("--without kapa", "Did you mean 'kappa'"),
+        ("--free sigma_8", "Did you mean 'sigma8'"),
+        ("--free h --set h=0.7", "both --free and --set"),
+        ("--free sigma8 A_s", "same amplitude"),
+        (f"--free m_nu {QUICK}", "knows nothing of m_nu"),
+        ("--set lrg_z=1", "Did you mean"),
+        (f"--set Omega_m=2 {QUICK}", "no prediction"),
+        ("-o run.txt", ".yaml"),
+    ],
+)
+def test_mistakes_get_a_message_and_leave_no_file(flags, message, fsb):
+    assert message in fsb(f"init data/lrg.sacc.fits {flags}", 1)
+    assert list(Path().glob("run.*")) == []
+
+
+@pytest.mark.slow
+def test_the_example_is_what_init_writes(fsb):
+    fsb("init data/lrg.sacc.fits")
+    ours, shipped = yaml_load_file("run.yaml"), yaml_load_file("yaml/recommended.yaml")
+    assert ours["likelihood"] == shipped["likelihood"]
+    assert ours["theory"] == shipped["theory"]
+    np.testing.assert_allclose(ours["sampler"]["mcmc"]["covmat"], shipped["sampler"]["mcmc"]["covmat"], rtol=0.02)
+
+
+@needs_surveys
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["desi_lrg_planck.fits.gz", "quaia_planck.fits", "firecrown_3x2pt.sacc.gz"])
+def test_other_pipelines_files(name, fsb):
+    assert "The shot noise" in fsb(f"init {SURVEYS}/data/sacc/{name} {QUICK}")
+    assert any(name.endswith("white_noise") for name in opened().likelihood[LIKELIHOOD].analysis.priors)
+
+
+@needs_surveys
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "b2"), [("lrg_like", 0.3), ("lrg_like_strong_b2", 1.0)])
+def test_n_body_galaxies_give_the_truth(name, b2, fsb):
+    forecast = fsb(f"init {SURVEYS}/data/nbody/{name}.fits.gz {NBODY}")
+    info = yaml_load_file("run.yaml")
+    info["sampler"]["mcmc"] |= {"seed": 0, "measure_speeds": False}
+    cobaya.run(info)
+    samples = load_chain("chains/run")
+    for parameter, truth in {"sigma8": 0.816, "g_b1": 2.0, "g_b2": b2}.items():
+        assert samples.mean(parameter) == pytest.approx(truth, abs=0.5 * samples.std(parameter))
+        assert samples.std(parameter) == pytest.approx(float(cells(forecast, parameter)[2]), rel=0.15)
+    assert samples.std("sigma8") < 0.04
