@@ -21,7 +21,8 @@ def test_examples_run(name, tmp_path):
     script = "".join(blocks(name, "bash")) + "".join(
         f"python - <<'END'\n{each}END\n" for each in blocks(name, "python")
     )
-    script = re.sub(r"Rminus1_stop: [\d.]+", "max_samples: 100, seed: 0", script)
+    shorten = "sed -i 's/Rminus1_stop: .*/max_samples: 150/' run.yaml"
+    script = script.replace("cobaya-run run.yaml", f"{shorten}\ncobaya-run run.yaml")
     assert "Traceback" not in shell(script, checkout(tmp_path))
 
 
@@ -49,5 +50,5 @@ def test_links(name):
 
 @pytest.mark.parametrize("name", fsb_likelihood.__all__)
 def test_public_names_are_documented(name):
-    assert getattr(fsb_likelihood, name).__doc__
-    assert any(name in path.read_text() for path in PAGES.values())
+    assert ">>>" in getattr(fsb_likelihood, name).__doc__
+    assert f"`{name}`" in PAGES["python.md"].read_text()
