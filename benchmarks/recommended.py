@@ -146,8 +146,35 @@ def desi(data):
     return markdown_table(["Run", "S8", "Omega_m", "h", "R-1", "Effective samples of S8", "Runs of CAMB"], rows)
 
 
+def boss(data):
+    """Four BOSS slices and Planck's lensing, from the maps. Spectroscopic redshifts need no shift."""
+    slices = {"z1": "0.2_0.3 lowz", "z2": "0.3_0.4 lowz", "z3": "0.4_0.5 cmass", "z4": "0.5_0.6 cmass"}
+    tracers = {
+        name: {
+            "counts": f"{data}/boss/counts_z{z}.fits",
+            "mask": f"{data}/boss/mask_{sample}.fits.gz",
+            "nz": f"{data}/boss/nz_z{z}.txt",
+        }
+        for name, (z, sample) in zip(slices, map(str.split, slices.values()), strict=True)
+    }
+    planck = {"file": f"{data}/planck/kappa_pr4.fits", "frame": "galactic"}
+    tracers["kappa"] = {"convergence": planck | {"column": "kappa"}, "mask": planck | {"column": "mask"}}
+    tracers["kappa"]["masked_on_input"] = True
+    config = {"bandpowers": {"width": 15}, "filters": {"edges": [32, 47, 62, 77, 92, 107]}, "frame": "equatorial"}
+    yaml_dump_file("measure.yaml", config | {"output": "boss.fits", "tracers": tracers}, error_if_exists=False)
+    run("fsb_likelihood", "measure", "measure.yaml", "--force")
+    rows, names = [], ["sigma8", *(f"{name}_b1" for name in slices), *(f"{name}_b2" for name in slices)]
+    for name, flags in (("boss_galaxies", "--without kappa"), ("boss_cl", "--use cl"), ("boss", "")):
+        exact = [f"{sample}_dz=0" for sample in slices]
+        print(init(name, "boss.fits", "--free", "sigma8", *flags.split(), "--set", *exact), file=sys.stderr)
+        samples = chain(name)
+        print(run("fsb_likelihood", "report", f"{name}.yaml", "--force"), file=sys.stderr)
+        rows.append([name, *(posterior(samples, each) for each in names)])
+    return markdown_table(["Run", *names], rows)
+
+
 def main():
-    parts = {part.__name__: part for part in (nbody, desi, sampled)}
+    parts = {part.__name__: part for part in (nbody, desi, boss, sampled)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("output", type=Path)
