@@ -22,7 +22,7 @@ from fsb_likelihood.runtime.markdown import markdown_table
 
 NBODY = "--transfer-function eisenstein_hu --set Omega_m=0.309 Omega_b=0.0486 h=0.677 n_s=0.9667"
 DESI, DESI_FREE = "sacc/desi_lrg_planck.fits.gz", "--free sigma8 Omega_m h"
-# From White et al. (arXiv:2111.09898): the slopes, and one over the shot noise.
+# A slope typical of these galaxies, and one over the shot noise of White et al. (arXiv:2111.09898).
 DESI_KNOWN = [
     *("--set", "lrg1_s=1.0", "lrg2_s=1.0", "lrg3_s=1.0", "lrg4_s=1.0", "--layout"),
     "{nbar: {lrg1: 248779, lrg2: 445920, lrg3: 483300, lrg4: 441764}, noise_subtracted: false}",

@@ -15,7 +15,7 @@ from ..runtime.markdown import markdown_table
 from .cobaya_model import CobayaModel
 from .linearised import errors_of, linearise, parameter_covariances
 
-_MOST_DRAWN = 8  # parameters, unless more are sampled
+_MOST_DRAWN = 10  # parameters; a triangle of thirty takes GetDist minutes and many GB
 
 
 def forecast(config: Path, output: Path, covmat: Path | None, values: Mapping[str, float], overwrite: bool) -> str:
@@ -34,7 +34,7 @@ def forecast(config: Path, output: Path, covmat: Path | None, values: Mapping[st
     labels = [model.labels[name] for name in names]
     ellipses = {label: GaussianND(centre, each, names=names, labels=labels) for label, each in covariances.items()}
     biases = [name for name in names[sampled:] if name.endswith(("_b1", "_b2"))]
-    drawn = [*names[:sampled], *biases][: max(sampled, _MOST_DRAWN)] or names[:_MOST_DRAWN]
+    drawn = [*names[:sampled], *biases][:_MOST_DRAWN] or names[:_MOST_DRAWN]
     save_figure(triangle_figure(ellipses, drawn), output)
     if covmat:
         matrix = list(covariances.values())[-1][:sampled, :sampled]
