@@ -5,6 +5,7 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import combinations_with_replacement, product
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from ..core.statistic import Statistic, filter_range
 from ..estimator.filters import cosine_filters, tophat_filters
 from ..estimator.plan import Plan
+from ..readers.frames import FRAMES
 from ..readers.maps import check_nside
 from ..readers.options import Options
 from ..readers.tables import read_table
@@ -20,7 +22,10 @@ from ..runtime.arrays import FloatArray, IntArray
 from ..runtime.errors import InputError, suggestion
 from ..runtime.files import PathLike, existing_file
 from ..runtime.resources import memory_bytes
-from .tracers import TracerInput, read_tracers
+from .cross_check import check_cross_spectra
+from .frames import assign_frames
+from .tracer_files import TracerFiles, common_nside, open_tracers
+from .tracers import TracerInput, build_tracer
 
 log = logging.getLogger(__name__)
 
@@ -29,7 +34,7 @@ ConfigLike = Mapping[str, Any] | PathLike
 MAX_FILTERS = 64
 MAX_POINTS = 30_000
 _KEYS = (
-    "output", "nside", "bandpowers", "filters", "tracers", "spectra", "triples", "backend", "n_iter",
+    "output", "nside", "frame", "bandpowers", "filters", "tracers", "spectra", "triples", "backend", "n_iter",
     "subtract_square_mean", "mask_correction", "linear_term", "covariance", "simulation",
 )  # fmt: skip
 
@@ -49,6 +54,17 @@ def load_options(config: ConfigLike) -> Options:
         path = existing_file(config)
         return Options(read_yaml(path), str(path), _KEYS, path.parent)
     return Options(config, "configuration", _KEYS)
+
+
+def input_files(config: ConfigLike, options: Options) -> list[Path]:
+    """The files that a measurement reads: its yaml file, all that it names, and those of an ensemble of mocks."""
+    files = options.named_files(skip=["output"])
+    if isinstance(config, str | os.PathLike):
+        files.append(existing_file(config))
+    covariance = options.section("covariance", None, {})
+    if isinstance(covariance.get("mocks", None), str | os.PathLike):
+        files += [path for pattern in ("*.json", "*.npz") for path in covariance.path("mocks").glob(pattern)]
+    return files
 
 
 def _edges(options: Options, nside: int) -> IntArray:
@@ -76,8 +92,8 @@ def _bands(options: Options, nside: int) -> tuple[IntArray, int]:
 
 
 def _table_filters(section: Options, lmax: int) -> FloatArray:
-    source, details = section.source("table")
-    table = read_table(source, details.where)
+    source, details = section.source("table", ["hdu"])
+    table = read_table(source, details.where, details.get("hdu", None))
     columns = [table.numbers(place) for place in range(len(table.columns))]
     ell = columns.pop(table.find("ell", "l") or 0)
     if not columns or any(c.size != ell.size for c in columns) or not np.isfinite([ell, *columns]).all():
@@ -137,7 +153,7 @@ def _combinations(options: Options, key: str, size: int, galaxies: list[str], na
     return list(chosen.values())
 
 
-def _statistics(options: Options, tracers: dict[str, TracerInput], n_filters: int, reach: int) -> list[Statistic]:
+def _statistics(options: Options, tracers: dict[str, TracerFiles], n_filters: int, reach: int) -> list[Statistic]:
     names, galaxies = list(tracers), [name for name, tracer in tracers.items() if tracer.kind.is_sample]
     statistics = [Statistic(pair) for pair in _combinations(options, "spectra", 2, galaxies, names)]
     for triple in _combinations(options, "triples", 3, galaxies, names):
@@ -171,9 +187,11 @@ def read_config(options: Options, *, need_data: bool = True) -> Config:
     mask_correction = options.choice("mask_correction", ["auto", True, False], "auto")
     linear_term = options.get("linear_term", False)
     simulations = 200 * linear_term if isinstance(linear_term, bool) else options.integer("linear_term")
+    frame = options.choice("frame", FRAMES, None)
 
-    tracers = read_tracers(options.section("tracers", None), nside, need_data=need_data)
-    nside = next(iter(tracers.values())).footprint.nside
+    section = options.section("tracers", None)
+    files = open_tracers(section, need_data=need_data)
+    nside = common_nside(files.values(), nside, section.where)
     filters = _filters(filter_options, nside)
     if max(filter_range(weights)[1] for weights in filters) > 2 * nside + 1:
         log.warning("A filter reaches above 2 Nside = %d, where HEALPix transforms are unreliable.", 2 * nside)
@@ -185,10 +203,14 @@ def read_config(options: Options, *, need_data: bool = True) -> Config:
         band_edges=band_edges,
         ell_max=ell_max,
         filters=filters,
-        statistics=tuple(_statistics(options, tracers, len(filters), reach)),
+        statistics=tuple(_statistics(options, files, len(filters), reach)),
         backend=options.choice("backend", ["ducc", "namaster"], "ducc"),
         n_iter=options.integer("n_iter", Plan.n_iter),
         subtract_square_mean=options.flag("subtract_square_mean", True),
     )
     _check_size(plan, options.where)
+
+    frames = assign_frames(files, frame)
+    tracers = {name: build_tracer(files.pop(name), nside, frames[name]) for name in frames}
+    check_cross_spectra(tracers, plan.statistics)
     return Config(tracers, plan, mask_correction, simulations, covariance, options)

@@ -17,7 +17,7 @@ from ..runtime.arrays import FloatArray
 from ..runtime.errors import InputError
 from ..runtime.files import check_output
 from ..runtime.resources import thread_count
-from .config import ConfigLike, load_options, read_config
+from .config import ConfigLike, input_files, load_options, read_config
 from .linear_term import LinearTerm
 from .survey import Survey
 
@@ -80,16 +80,39 @@ def _measure(survey: Survey) -> sacc.Sacc:
 
 
 def measure(config: ConfigLike, *, overwrite: bool = False) -> sacc.Sacc:
-    """Measure the spectra, the FSBs and their joint covariance.
+    """Measure the angular spectra, the filtered-squared bispectra (FSBs) and their joint covariance.
 
-    `config` is the path of a measurement yaml file, or the same as a mapping, in which arrays may stand
-    for paths. If it names an `output`, the result is also written there.
+    Args:
+        config: The path of a measurement's yaml file, or the same as a mapping, in which arrays and tables may stand
+            for paths. It needs `tracers`, `bandpowers` and `filters`; docs/measurement.md lists every key. If it
+            names an `output`, the result is also written there.
+        overwrite: Whether an existing output may be replaced. An input never is.
+
+    Returns:
+        A `sacc.Sacc` with the bandpowers, their windows and their covariance, which `FSBLikelihood` can fit.
+
+    Raises:
+        InputError: If a file or option cannot be used. Inputs that can, but look wrong, are warned of through the
+            logger `fsb_likelihood`.
+
+    Example:
+        >>> import fsb_likelihood
+        >>> low = {
+        ...     "counts": "data/low_counts.fits.gz",
+        ...     "mask": "data/low_mask.fits.gz",
+        ...     "nz": {"file": "data/nz.txt", "column": "low"},
+        ... }
+        >>> config = {"tracers": {"low": low}, "bandpowers": {"width": 14}, "filters": {"edges": [30, 58, 86]}}
+        >>> data = fsb_likelihood.measure(config)
+        >>> ell, cl = data.get_ell_cl("galaxy_density_cl", "low", "low")
+        >>> ell[:3].tolist()
+        [8.5, 22.5, 36.5]
     """
     options = load_options(config)
     output = options.path("output") if "output" in options else None
     if output:
         is_hdf5_name(output)
-        check_output(output, overwrite=overwrite)
+        check_output(output, overwrite=overwrite, inputs=input_files(config, options))
     with threadpool_limits(thread_count()):
         data = _measure(Survey(read_config(options)))
     if output:
@@ -99,7 +122,26 @@ def measure(config: ConfigLike, *, overwrite: bool = False) -> sacc.Sacc:
 
 
 def covariance_terms(config: ConfigLike) -> CovarianceTerms:
-    """The terms `disconnected`, `n222`, `n32` and `completion`, and their `total`, in `measure`'s order."""
+    """The analytic covariance of a measurement, term by term.
+
+    Args:
+        config: As for `measure`. Nothing is written, and any `covariance: mocks` is not used.
+
+    Returns:
+        The matrices `disconnected` (that of Gaussian fields and filtered products), `n222` (between FSBs), `n32`
+        (between an FSB and a spectrum) and `completion` (the FSB-FSB term that N32 implies), and their `total`.
+        Each is (n_point, n_point), in the order of `measure`'s data vector.
+
+    Raises:
+        InputError: If a file or option cannot be used.
+
+    Example:
+        >>> import fsb_likelihood
+        >>> terms = fsb_likelihood.covariance_terms("yaml/measure.yaml")
+        >>> share = terms.disconnected.diagonal() / terms.total.diagonal()
+        >>> share.shape == terms.n222.shape[:1]
+        True
+    """
     with threadpool_limits(thread_count()):
         survey = Survey(read_config(load_options(config)))
         return _analytic_terms(survey, survey.transform_data())

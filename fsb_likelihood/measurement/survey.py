@@ -15,6 +15,7 @@ from ..runtime.arrays import FloatArray
 from ..runtime.files import fingerprint
 from .config import Config
 from .mask_correction import mask_corrections
+from .modes import points_with_modes
 
 
 class Survey:
@@ -24,7 +25,9 @@ class Survey:
         self.config, self.plan = config, config.plan
         footprints = {name: tracer.footprint for name, tracer in config.tracers.items()}
         quadrature = Quadrature(self.plan.lmax)
-        self.estimator = Estimator(self.plan, footprints, quadrature, select_points(self.plan, quadrature))
+        has_modes = {name: tracer.has_modes for name, tracer in config.tracers.items()}
+        kept = points_with_modes(self.plan, has_modes, select_points(self.plan, quadrature))
+        self.estimator = Estimator(self.plan, footprints, quadrature, kept)
         self.pixel_window = pixel_window(self.plan.nside, self.plan.lmax)
 
     def transform_data(self) -> Alms:
@@ -62,7 +65,7 @@ class Survey:
 
     def dataset(self, values: FloatArray, covariance: FloatArray, *, n_mocks: int = 0) -> Dataset:
         tracers = {
-            name: Tracer(tracer.kind, tracer.nz, self.pixel_window if tracer.pixelated else None)
+            name: Tracer(tracer.kind, tracer.nz, tracer.beam)
             for name, tracer in self.config.tracers.items()
             if name in self.estimator.fields
         }

@@ -1,91 +1,314 @@
-"""Catalogues of galaxies or randoms."""
+"""Catalogues of galaxies or randoms, as a stream of checked rows."""
 
 import logging
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import healpy as hp
 import numpy as np
 
-from ..core.redshifts import table_of
-from ..runtime.arrays import FloatArray
+from ..runtime.arrays import BoolArray, FloatArray, IntArray
 from ..runtime.errors import InputError
-from .maps import HEALPY_FRAMES
+from .chunks import ChunkedTable, open_table
+from .frames import FRAMES, rotation_matrix
 from .options import Options
-from .tables import Table, read_table
+from .tables import Table
 
 log = logging.getLogger(__name__)
 
-_USUAL_NAMES = {
-    "ra": ("ra", "ra_deg", "raj2000"),
-    "dec": ("dec", "dec_deg", "dej2000", "decj2000"),
-    "z": ("z", "redshift"),
-    "weight": ("weight", "weights", "w"),
+HIGHEST_REDSHIFT = 9.0  # from here on a catalogue's value is a code for "none", such as 9.99 or 99
+
+_OPTIONS = ("ra", "dec", "z", "weight", "z_range", "frame", "units", "hdu")
+_POSITION_NAMES: dict[str, dict[str, tuple[str, ...]]] = {
+    "equatorial": {"ra": ("ra", "ra_deg", "raj2000"), "dec": ("dec", "dec_deg", "dej2000", "decj2000")},
+    "galactic": {"ra": ("l", "glon", "gal_l", "lii"), "dec": ("b", "glat", "gal_b", "bii")},
+    "ecliptic": {"ra": ("elon", "ecl_lon"), "dec": ("elat", "ecl_lat")},
 }
+_REDSHIFT_NAMES = ("z", "redshift")
+_WEIGHT_NAMES = ("weight", "weights", "w")
+_DEGREES_IN = {"degrees": 1.0, "radians": 180 / np.pi, "hours": 15.0}
+_UNIT_NAMES = {
+    **dict.fromkeys(["deg", "degree", "degrees"], "degrees"),
+    **dict.fromkeys(["rad", "radian", "radians"], "radians"),
+    **dict.fromkeys(["h", "hr", "hour", "hours", "hourangle"], "hours"),
+}
+
+
+@dataclass(frozen=True)
+class Rows:
+    """One chunk of a catalogue."""
+
+    part: int  # the number of its file or table
+    lon: FloatArray  # degrees, in the catalogue's own frame
+    lat: FloatArray
+    weight: FloatArray
+    z: FloatArray | None
+
+
+@dataclass(frozen=True)
+class _Angle:
+    place: int
+    unit: str | None  # as stated, by an option or the table
+
+
+@dataclass(frozen=True)
+class _Part:
+    """One file or table of a catalogue, and the places of its columns."""
+
+    table: ChunkedTable
+    lon: _Angle
+    lat: _Angle
+    weights: list[int]
+    z: int | None
+    frame: str | None
+
+
+@dataclass
+class _Tally:
+    """What a pass through a catalogue has met."""
+
+    rows: int = 0
+    incomplete: int = 0
+    no_redshift: int = 0
+    too_distant: int = 0  # of those without a redshift
+    kept: int = 0
+    weight: float = 0.0
+    highest_lon: float = 0.0  # in absolute value
+    highest_lat: float = 0.0
+    highest_z: float = -np.inf
+
+
+def _count(flags: BoolArray) -> int:
+    return int(np.count_nonzero(flags))
 
 
 @dataclass(frozen=True)
 class Catalogue:
     origin: str
-    ra: FloatArray  # degrees
-    dec: FloatArray
-    weight: FloatArray
-    z: FloatArray | None
+    parts: list[_Part]
+    z_range: FloatArray | None
+    gives_nz: bool  # whether its redshifts are to make the n(z)
 
-    def pixels(self, nside: int, frame: str | None) -> np.ndarray:
-        lon, lat = self.ra, self.dec
-        if frame not in (None, "equatorial"):
-            lon, lat = hp.Rotator(coord=["C", HEALPY_FRAMES[str(frame)]])(lon, lat, lonlat=True)
-        return np.atleast_1d(hp.ang2pix(nside, lon, lat, lonlat=True))
+    @property
+    def frame(self) -> str | None:
+        """As stated, by the option or by column names such as l and b."""
+        return self.parts[0].frame
 
-    def counts(self, nside: int, frame: str | None) -> FloatArray:
-        return np.bincount(self.pixels(nside, frame), self.weight, minlength=12 * nside**2).astype(float)
+    @property
+    def coordinates(self) -> str:
+        """The frame that its positions are read in."""
+        return self.frame or "equatorial"
+
+    def pixels(self, rows: Rows, nside: int, frame: str) -> IntArray:
+        """The RING pixel of each object, in a map of `frame`."""
+        if frame == self.coordinates:
+            return hp.ang2pix(nside, rows.lon, rows.lat, lonlat=True)
+        directions = hp.ang2vec(rows.lon, rows.lat, lonlat=True)
+        return hp.vec2pix(nside, *(rotation_matrix(self.coordinates, frame) @ directions.T))
+
+    def chunks(self, *, report: bool = True) -> Iterator[Rows]:
+        """The usable rows. With `report`, the pass ends by logging what it has dropped."""
+        tally = _Tally()
+        for number, part in enumerate(self.parts):
+            places = [part.lon.place, part.lat.place, *part.weights] + ([] if part.z is None else [part.z])
+            for columns in part.table.read(places):
+                rows = self._usable_rows(number, columns, tally)
+                if rows.lon.size:
+                    _check_rows(rows, part.table.head.origin)
+                    tally.kept += rows.lon.size
+                    tally.weight += rows.weight.sum()
+                    tally.highest_lon = max(tally.highest_lon, np.abs(rows.lon).max())
+                    tally.highest_lat = max(tally.highest_lat, np.abs(rows.lat).max())
+                    yield rows
+        self._check_totals(tally)
+        if report:
+            self._report(tally)
+
+    def _usable_rows(self, number: int, columns: list[FloatArray], tally: _Tally) -> Rows:
+        part = self.parts[number]
+        if len({values.size for values in columns}) > 1:
+            raise InputError(f"{part.table.head.origin}: needs columns of equal length, with one number in each row")
+        keep = np.all([np.isfinite(values) for values in columns], axis=0)
+        tally.rows += keep.size
+        tally.incomplete += _count(~keep)
+        lon, lat, *weights = columns
+        z = None if part.z is None else weights.pop()
+        if z is not None:
+            tally.highest_z = z.max(where=keep, initial=tally.highest_z)
+            if self.z_range is not None:
+                keep &= (z >= self.z_range[0]) & (z < self.z_range[1])
+            if self.gives_nz:
+                is_redshift = (z > 0) & (z < HIGHEST_REDSHIFT)
+                tally.no_redshift += _count(keep & ~is_redshift)
+                tally.too_distant += _count(keep & (z >= HIGHEST_REDSHIFT))
+                keep &= is_redshift
+        weight = np.ones(_count(keep))
+        for factor in (values[keep] for values in weights):
+            if np.any(factor < 0):
+                raise InputError(f"{part.table.head.origin}: weights must not be negative, but one is {factor.min():g}")
+            weight *= factor
+        lon = lon[keep] * _DEGREES_IN[part.lon.unit or "degrees"]
+        lat = lat[keep] * _DEGREES_IN[part.lat.unit or "degrees"]
+        return Rows(number, lon, lat, weight, None if z is None else z[keep])
+
+    def _check_totals(self, tally: _Tally) -> None:
+        if tally.too_distant > tally.kept:
+            raise InputError(
+                f"{self.origin}: {tally.too_distant} of {tally.rows} redshifts are {HIGHEST_REDSHIFT:g} or more, up to "
+                f"{tally.highest_z:g}. If they are velocities in km/s, divide them by c; if they stand for no "
+                "redshift, set z_range; or name another column as `z`, or give an nz file"
+            )
+        if not tally.kept:
+            found = f"; its redshifts reach {tally.highest_z:g}" if np.isfinite(tally.highest_z) else ""
+            raise InputError(f"{self.origin}: the sample is empty{found}")
+        if not tally.weight:
+            raise InputError(f"{self.origin}: weights must not be negative, nor all zero")
+
+    def _report(self, tally: _Tally) -> None:
+        origin, part = self.origin, self.parts[0]
+        if tally.incomplete:
+            log.warning("%s: dropped %d of %d rows with NaN or missing entries.", origin, tally.incomplete, tally.rows)
+        if tally.no_redshift:
+            log.warning(
+                "%s: dropped %d of %d rows whose redshift is not between 0 and %g. "
+                "To keep them in the map, give an `nz`; to drop them without this warning, set z_range.",
+                origin, tally.no_redshift, tally.rows, HIGHEST_REDSHIFT,
+            )  # fmt: skip
+        if part.lon.unit is None and (likely := _likely_unit(tally)):
+            log.warning(
+                "%s: positions are read as degrees, but reach only %.3g and %.3g; say `units: %s`, or else degrees.",
+                origin, tally.highest_lon, tally.highest_lat, likely,
+            )  # fmt: skip
+        places = [part.lon.place, part.lat.place, *part.weights, part.z]
+        names = [str((part.table.head.names or range(place + 1))[place]) for place in places if place is not None]
+        log.info("%s: %d objects, with the columns %s.", origin, tally.kept, ", ".join(names))
 
 
-def _column(table: Table, details: Options, role: str) -> FloatArray | None:
-    if details.get(role, None) is False:
+def _likely_unit(tally: _Tally) -> str | None:
+    """The unit that the range of the positions suggests, if that is not degrees."""
+    if tally.highest_lon <= 2 * np.pi + 1e-6 and tally.highest_lat <= np.pi / 2 + 1e-6:
+        return "radians"
+    return "hours" if 23 < tally.highest_lon <= 24 else None
+
+
+def _check_rows(rows: Rows, origin: str) -> None:
+    if np.abs(rows.lat).max() > 90 or rows.lon.min() < -180 or rows.lon.max() > 360 + 1e-4:
+        raise InputError(
+            f"{origin}: positions must be degrees, with |dec| <= 90 and ra from -180 to 360, or have their `units` "
+            f"stated; found ra from {rows.lon.min():g} to {rows.lon.max():g} and dec from {rows.lat.min():g} to "
+            f"{rows.lat.max():g} degrees"
+        )
+
+
+def _frame_of_names(head: Table, lon: int, lat: int) -> str | None:
+    """The frame that columns such as l and b imply. Files call any longitude ra, so that name states nothing."""
+    for frame in ("galactic", "ecliptic"):
+        names = _POSITION_NAMES[frame]
+        if lon in map(head.find, names["ra"]) and lat in map(head.find, names["dec"]):
+            return frame
+    return None
+
+
+def _position_columns(head: Table, details: Options, frame: str | None) -> tuple[int, int]:
+    """The places of longitude and latitude: as named, or else by the usual names, those of `frame` first."""
+    tried = []
+    for each in dict.fromkeys([frame or "equatorial", *FRAMES]):
+        found = {
+            role: head.index(details.get(role)) if role in details else head.find(*names)
+            for role, names in _POSITION_NAMES[each].items()
+        }
+        if found["ra"] is not None and found["dec"] is not None:
+            return found["ra"], found["dec"]
+        tried.append(found)
+    role = "ra" if tried[0]["ra"] is None else "dec"
+    columns = f"its columns are {head.names}" if head.names else "it has no header"
+    raise InputError(f"{head.origin}: no {role} column ({columns}); give {{file: ..., {role}: name or number}}")
+
+
+def _angle(table: ChunkedTable, place: int, option: str | None) -> _Angle:
+    stated = _UNIT_NAMES.get(table.units.get(place, "").strip().lower())
+    if option and stated and option != stated:
+        raise InputError(f"{table.head.origin}: gives its positions in {stated}, but `units` says {option}; fix one")
+    return _Angle(place, option or stated)
+
+
+def _weight_columns(head: Table, details: Options) -> list[int]:
+    """The places of the columns whose product is the weight."""
+    named = details.get("weight", None)
+    if named is False:
+        return []
+    if named is not None:
+        places = [head.index(each) for each in (named if isinstance(named, list | tuple) else [named])]
+        if len(set(places)) < len(places):
+            raise details.error("weight", f"names a column twice: {named}")
+        return places
+    place = head.find(*_WEIGHT_NAMES)
+    if place is None and (unused := [name for name in head.names or [] if "weight" in name.lower()]):
+        raise InputError(
+            f"{head.origin}: has the columns {unused}; name one as `weight`, or a list of them to multiply, "
+            "or say `weight: false`"
+        )
+    return [] if place is None else [place]
+
+
+def _redshift_column(head: Table, details: Options) -> int | None:
+    if details.get("z", None) is False:
         return None
-    place = table.index(details.get(role)) if role in details else table.find(*_USUAL_NAMES[role])
-    if place is None and role in ("ra", "dec"):
-        found = f"its columns are {table.names}" if table.names else "it has no header"
-        raise InputError(f"{table.origin}: no {role} column ({found}); give {{file: ..., {role}: name or number}}")
-    if place is None and role == "weight" and (unused := [n for n in table.names or [] if "weight" in n.lower()]):
-        raise InputError(f"{table.origin}: has the columns {unused}; name one as `weight`, or say `weight: false`")
-    return None if place is None else table.numbers(place)
+    return head.index(details.get("z")) if "z" in details else head.find(*_REDSHIFT_NAMES)
 
 
-def read_catalogue(options: Options, key: str) -> Catalogue:
-    source, details = options.source(key, [*_USUAL_NAMES, "z_range"])
-    table = read_table(source, details.where)
-    found = {role: _column(table, details, role) for role in _USUAL_NAMES}
-    columns = {role: values for role, values in found.items() if values is not None}
-    if len({values.size for values in columns.values()}) > 1 or not {"ra", "dec"} <= set(columns):
-        raise InputError(f"{table.origin}: needs ra and dec, and columns of equal length")
-
-    keep = np.all([np.isfinite(values) for values in columns.values()], axis=0)
-    if not keep.all():
-        log.warning("%s: dropped %d of %d rows with NaN or missing entries.", table.origin, np.sum(~keep), keep.size)
-    if "z_range" in details:
-        limits = details.numbers("z_range")
-        if limits.size != 2 or "z" not in columns:
-            raise details.error("z_range", "needs two numbers and a column of redshifts")
-        keep &= (columns["z"] >= limits[0]) & (columns["z"] < limits[1])
-    if not keep.any():
-        raise InputError(f"{table.origin}: the sample is empty")
-    columns = {role: values[keep] for role, values in columns.items()}
-
-    ra, dec = columns["ra"], columns["dec"]
-    if np.abs(dec).max() > 90 or ra.min() < -180 or ra.max() > 360:
-        raise InputError(f"{table.origin}: positions must be degrees, with |dec| <= 90 and ra from -180 to 360")
-    weight = columns.get("weight", np.ones(ra.size))
-    if weight.min() < 0 or not weight.any():
-        raise InputError(f"{table.origin}: weights must not be negative, nor all zero")
-    log.info("%s: %d objects, with the columns %s.", table.origin, ra.size, ", ".join(columns))
-    return Catalogue(table.origin, ra, dec, weight, columns.get("z"))
+def _part(table: ChunkedTable, details: Options, uses_z: bool) -> _Part:
+    head, frame = table.head, details.choice("frame", FRAMES, None)
+    lon, lat = _position_columns(head, details, frame)
+    implied = _frame_of_names(head, lon, lat)
+    if frame and implied and frame != implied:
+        raise InputError(f"{head.origin}: its columns are {implied}, but `frame` says {frame}; fix one of them")
+    unit = details.choice("units", list(_DEGREES_IN), None)
+    z = _redshift_column(head, details)
+    return _Part(
+        table=table,
+        lon=_angle(table, lon, unit),
+        lat=_angle(table, lat, "degrees" if unit == "hours" else unit),
+        weights=_weight_columns(head, details),
+        z=z if uses_z else None,
+        frame=frame or implied,
+    )
 
 
-def catalogue_nz(z: FloatArray, weight: FloatArray, origin: str) -> tuple[FloatArray, FloatArray]:
-    """A weighted histogram with a thousand objects or more per bin, so that its noise adds no power."""
-    if z.min() < 0 or z.min() == z.max():
-        raise InputError(f"{origin}: redshifts run from {z.min():g} to {z.max():g}; set z_range, or give an nz file")
-    density, edges = np.histogram(z, int(np.clip(z.size // 1000, 10, 200)), weights=weight, density=True)
-    return table_of(edges, density)
+def _check_parts_agree(parts: list[_Part]) -> None:
+    first = parts[0]
+    for part in parts[1:]:
+        differences = {
+            "frame": part.frame != first.frame,
+            "weight": len(part.weights) != len(first.weights),
+            "z": (part.z is None) != (first.z is None),
+        }
+        if names := [name for name, differs in differences.items() if differs]:
+            raise InputError(
+                f"{first.table.head.origin} and {part.table.head.origin} are parts of one catalogue, but differ in "
+                f"`{names[0]}`; give them the same columns"
+            )
+
+
+def _hdus(details: Options) -> list[Any]:
+    hdus = details.get("hdu", None)
+    if not isinstance(hdus, list | tuple):
+        return [hdus]
+    if not hdus or len(set(map(str, hdus))) < len(hdus):
+        raise details.error("hdu", f"must name each table once, not {hdus}")
+    return list(hdus)
+
+
+def open_catalogue(options: Options, key: str, *, wants_nz: bool = False) -> Catalogue:
+    """Find a catalogue's files and columns; no row is read yet. Redshifts are read only for a use: a cut or n(z)."""
+    sources, details = options.sources(key, _OPTIONS)
+    tables = [open_table(source, details.where, hdu) for source in sources for hdu in _hdus(details)]
+    parts = [_part(table, details, wants_nz or "z_range" in details) for table in tables]
+    _check_parts_agree(parts)
+    has_z = parts[0].z is not None
+    z_range = details.numbers("z_range") if "z_range" in details else None
+    if z_range is not None and (z_range.size != 2 or not has_z):
+        raise details.error("z_range", "needs two numbers and a column of redshifts")
+    origin = tables[0].head.origin + (f" and {len(tables) - 1} more" if len(tables) > 1 else "")
+    return Catalogue(origin, parts, z_range, gives_nz=wants_nz and has_z)

@@ -11,27 +11,29 @@ from astropy.io import fits
 
 from ..runtime.arrays import ComplexArray, FloatArray
 from ..runtime.errors import InputError, import_extra
+from .frames import FRAMES
 from .options import Options
-from .tables import Table, first_fits_table, reading
+from .tables import Table, fits_table, reading, refuse_hdu
 from .text import file_format
 
 log = logging.getLogger(__name__)
 
-FRAMES = ("equatorial", "galactic", "ecliptic")
-HEALPY_FRAMES = dict(zip(FRAMES, "CGE", strict=True))
 MAX_NSIDE = 8192
 _HEADER_FRAMES = {
     **dict.fromkeys(["C", "Q", "CELESTIAL", "EQUATORIAL", "ICRS", "CEL", "EQU"], "equatorial"),
     **dict.fromkeys(["G", "GALACTIC", "GAL"], "galactic"),
     **dict.fromkeys(["E", "ECLIPTIC"], "ecliptic"),
 }
+_ROUND_OFF = 1e-6  # of the largest weight; single precision leaves 1e-7
+_WORST_RINGING = 0.02  # of the largest weight: the lowest dip that a harmonic transform may have left in a mask
 
 
 @dataclass(frozen=True)
 class SkyMap:
     values: FloatArray
     origin: str
-    frame: str | None = None
+    frame: str | None = None  # as stated, by an option or the header
+    stores_zero: bool = True  # False if the file marks missing pixels with 0, and so cannot hold a real one
 
     @property
     def nside(self) -> int:
@@ -52,6 +54,7 @@ class _Stored:
     values: np.ndarray
     ordering: str | None = None
     frame: str | None = None
+    stores_zero: bool = True
 
 
 def check_nside(nside: int, where: str) -> None:
@@ -85,20 +88,22 @@ def _read_healsparse(path: Path, details: Options) -> _Stored:
     values = sparse.get_values_pix(pixels)
     if names := values.dtype.names:
         values = _one_column(Table(str(path), [values[name] for name in names], list(names)), details)
-    return _Stored(_scattered(pixels, values, sparse.nside_sparse, str(path)), "nested")
+    full = _scattered(pixels, values, sparse.nside_sparse, str(path))
+    return _Stored(full, "nested", stores_zero=bool(sparse.sentinel != 0))
 
 
 def _read_fits(path: Path, details: Options) -> _Stored:
     with fits.open(path) as hdus:
         if any(str(hdu.header.get("PIXTYPE")).upper() == "HEALSPARSE" for hdu in hdus):
+            refuse_hdu(details.get("hdu", None), str(path))
             return _read_healsparse(path, details)
-        hdu = first_fits_table(hdus, path)
+        hdu = fits_table(hdus, path, details.get("hdu", None))
         header = {key: str(value).strip().upper() for key, value in hdu.header.items()}
         ordering = {"RING": "ring", "NEST": "nested"}.get(header.get("ORDERING", "")[:4])
         frame = _HEADER_FRAMES.get(header.get("COORDSYS", ""))
         table = Table(str(path), [hdu.data[name] for name in hdu.data.names], list(hdu.data.names))
         if table.find("real") is not None and table.find("imag") is not None:
-            return _Stored(hp.read_alm(str(path)), frame=frame)
+            return _Stored(hp.read_alm(str(path), hdu=hdus.index(hdu)), frame=frame)
         if ordering is None and "ordering" not in details:
             raise InputError(f"{path}: its header has no ORDERING; give {{file: ..., ordering: ring or nested}}")
         index = table.find("pixel", "pix", "hpix")
@@ -122,6 +127,7 @@ def _read_stored(source: Any, origin: str, details: Options) -> _Stored:
             if kind == "fits":
                 return _read_fits(source, details)
             source = np.load(source, allow_pickle=False)
+    refuse_hdu(details.get("hdu", None), origin)
     array = np.asanyarray(source)
     if array.ndim == 2:
         array = _one_column(Table(origin, list(array if len(array) < array.shape[1] else array.T)), details)
@@ -137,7 +143,7 @@ def _agreed(name: str, option: str | None, header: str | None, origin: str) -> s
 
 
 def read_sky(options: Options, key: str) -> SkyMap | SkyAlm:
-    source, details = options.source(key, ["column", "ordering", "frame"])
+    source, details = options.source(key, ["column", "ordering", "frame", "hdu"])
     origin = str(source) if isinstance(source, Path) else details.where
     stored = _read_stored(source, origin, details)
     frame = _agreed("frame", details.choice("frame", FRAMES, None), stored.frame, origin)
@@ -153,7 +159,7 @@ def read_sky(options: Options, key: str) -> SkyMap | SkyAlm:
     check_nside(hp.npix2nside(values.size), origin)
     if _agreed("ordering", details.choice("ordering", ["ring", "nested"], None), stored.ordering, origin) == "nested":
         values = hp.reorder(values, n2r=True)
-    return SkyMap(values, origin, frame)
+    return SkyMap(values, origin, frame, stored.stores_zero)
 
 
 def read_map(options: Options, key: str) -> SkyMap:
@@ -163,12 +169,36 @@ def read_map(options: Options, key: str) -> SkyMap:
     return sky
 
 
+def _negligible_weight(values: FloatArray, origin: str) -> float:
+    """The weight up to which a pixel is a zero that has been through floating-point arithmetic.
+
+    Negative weights show how large such errors are. Without any, weights under a millionth of the largest are errors
+    if they fill wide areas or stand apart from the rest; the last pixels of a smooth taper do neither.
+    """
+    lowest, highest = float(values.min()), float(values.max())
+    if lowest < -_WORST_RINGING * highest:
+        raise InputError(f"{origin}: has negative weights, down to {lowest:g}; set them to zero")
+    if lowest < -_ROUND_OFF * highest:
+        log.warning(
+            "%s: has negative weights, down to %.2g, as a harmonic transform leaves; all below %.2g are taken as zero. "
+            "Set them to zero yourself to choose another level.",
+            origin, lowest, -2 * lowest,
+        )  # fmt: skip
+        return -2 * lowest
+    positive = values[values > 0]
+    tiny, small = (np.count_nonzero(positive <= level * highest) for level in (_ROUND_OFF, 1e-3))
+    is_taper = tiny < 0.01 * positive.size and small > 2 * tiny
+    return 1e-14 * highest if is_taper and lowest >= 0 else _ROUND_OFF * highest
+
+
 def read_weights(options: Options, key: str) -> SkyMap:
-    """A mask or completeness map: zero where it is missing, and nowhere negative."""
+    """A mask or completeness map: zero where it is missing or negligible, and nowhere negative."""
     sky = read_map(options, key)
     values = np.nan_to_num(sky.values, copy=False)
-    if values.min() < 0:
-        raise InputError(f"{sky.origin}: has negative weights, down to {values.min():g}; set them to zero")
+    negligible = (values <= _negligible_weight(values, sky.origin)) & (values != 0)
+    if negligible.any():
+        log.info("%s: took %d negligible weights as zero.", sky.origin, np.count_nonzero(negligible))
+        values[negligible] = 0.0
     if not values.any():
         raise InputError(f"{sky.origin}: the {key} is empty: no pixel has a positive weight")
     return sky

@@ -22,7 +22,7 @@ _HIGHEST_REDSHIFT = 30.0
 
 def _unnamed_edges(table: Table) -> bool:
     """Do the first two of several columns run as the lower and upper edges of touching bins?"""
-    if len(table.columns) < 3 or len({column.size for column in table.columns}) > 1:
+    if len(table.columns) < 3 or len({np.size(column) for column in table.columns}) > 1:
         return False
     lower, upper = np.sort(table.numbers(0)), np.sort(table.numbers(1))
     return bool(np.all(upper > lower) and np.allclose(lower[1:], upper[:-1]))
@@ -72,7 +72,7 @@ def _sorted_columns(table: Table, details: Options) -> tuple[FloatArray, FloatAr
     if z[0] < 0 or z[-1] > _HIGHEST_REDSHIFT:
         raise InputError(
             f"{table.origin}: redshifts run from {z[0]:g} to {z[-1]:g}, outside 0 to {_HIGHEST_REDSHIFT:g}; "
-            "if that is the wrong column, set z_column"
+            "if that is the wrong column, set z_column; if they are velocities, divide them by c"
         )
     return z, values
 
@@ -90,8 +90,8 @@ def _clipped(values: FloatArray, origin: str) -> FloatArray:
 
 def read_nz(options: Options, key: str = "nz") -> tuple[FloatArray, FloatArray]:
     """Redshifts and dN/dz, normalised, in the sense of `redshifts.histogram_of`."""
-    source, details = options.source(key, ["column", "z_column", "rows", "values"])
-    table = read_table(source, details.where)
+    source, details = options.source(key, ["column", "z_column", "rows", "values", "hdu"])
+    table = read_table(source, details.where, details.get("hdu", None))
     z, values = _sorted_columns(table, details)
     values = _clipped(values, table.origin)
     rows = details.choice("rows", ["points", "bins"], None)
@@ -115,7 +115,7 @@ def read_nz(options: Options, key: str = "nz") -> tuple[FloatArray, FloatArray]:
 
 
 def read_function_of_z(options: Options, key: str) -> tuple[FloatArray, FloatArray]:
-    source, details = options.source(key, ["column", "z_column"])
-    table = read_table(source, details.where)
+    source, details = options.source(key, ["column", "z_column", "hdu"])
+    table = read_table(source, details.where, details.get("hdu", None))
     z, values = _sorted_columns(table, details)
     return (z if z.size == values.size else (z[1:] + z[:-1]) / 2), values

@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from numbers import Real
 from pathlib import Path
@@ -10,9 +11,19 @@ from typing import Any
 import numpy as np
 
 from ..runtime.errors import InputError, suggestion
-from ..runtime.files import existing_file
+from ..runtime.files import existing_file, matching_files
 
 REQUIRED: Any = object()
+
+
+def _is_name(value: Any) -> bool:
+    return isinstance(value, str | os.PathLike)
+
+
+def has_named_columns(content: Any) -> bool:
+    """Is it a mapping, a record array, or a table of astropy, pandas or Arrow?"""
+    is_record = getattr(getattr(content, "dtype", None), "names", None)
+    return isinstance(content, Mapping) or bool(is_record) or hasattr(content, "columns")
 
 
 class Options:
@@ -99,16 +110,56 @@ class Options:
             raise self.error(key, f"must be a path, not {value!r:.60}")
         return self.base / Path(value).expanduser()
 
-    def source(self, key: str, allowed: Collection[str] = ()) -> tuple[Any, "Options"]:
-        """An existing file or data in memory, given alone or as `file` beside the `allowed` options."""
+    def _spelt_out(self, key: str, allowed: Collection[str]) -> "Options":
+        """The entry as {file: ..., option: ...}, however it was given."""
         value = self.get(key)
         spelt_out = isinstance(value, Mapping) and "file" in value
         if isinstance(value, Mapping) and not spelt_out and not any(map(np.ndim, value.values())):
             self.section(key, ["file", *allowed]).get("file")
-        details = Options(value if spelt_out else {"file": value}, f"{self.where}: {key}", ["file", *allowed])
+        return Options(value if spelt_out else {"file": value}, f"{self.where}: {key}", ["file", *allowed])
+
+    def source(self, key: str, allowed: Collection[str] = ()) -> tuple[Any, "Options"]:
+        """An existing file or data in memory, given alone or as `file` beside the `allowed` options."""
+        details = self._spelt_out(key, allowed)
         content = details.get("file")
-        if isinstance(content, str | os.PathLike):
+        if _is_name(content):
             return existing_file(content, self.base), details
-        if not isinstance(content, Mapping | list | tuple) and not np.ndim(content):
+        if isinstance(content, list | tuple) and content and all(map(_is_name, content)):
+            raise self.error(key, "takes one file or an array; only a catalogue may be a list of files")
+        if not isinstance(content, list | tuple) and not has_named_columns(content) and not np.ndim(content):
             raise self.error(key, f"must be a path or an array, not {content!r}")
         return content, details
+
+    def sources(self, key: str, allowed: Collection[str] = ()) -> tuple[list[Any], "Options"]:
+        """As `source`, but the entry may also be a pattern of file names, or a list of files, patterns or tables."""
+        details = self._spelt_out(key, allowed)
+        content = details.get("file")
+        entries = list(content) if isinstance(content, list | tuple) and content else [content]
+        if not all(_is_name(entry) or has_named_columns(entry) for entry in entries):
+            return [self.source(key, allowed)[0]], details
+        sources: list[Any] = []
+        for entry in entries:
+            if isinstance(entry, Mapping) and "file" in entry:
+                raise self.error(key, "takes one set of options for all its files: {file: [first, second], ...}")
+            if _is_name(entry):
+                sources += matching_files(entry, self.base) or [existing_file(entry, self.base)]
+            else:
+                sources.append(entry)
+        paths = Counter(source.resolve() for source in sources if isinstance(source, Path))
+        if repeated := [path for path, count in paths.items() if count > 1]:
+            raise self.error(key, f"names {repeated[0]} twice, which would count its objects twice")
+        return sources, details
+
+    def named_files(self, *, skip: Collection[str] = ()) -> list[Path]:
+        """Every existing file that a value names or matches, at any depth, except under the keys `skip`."""
+        files: list[Path] = []
+        pending: list[Any] = [self.values]
+        seen = set()
+        while pending:
+            value = pending.pop()
+            if _is_name(value):
+                files += matching_files(value, self.base)
+            elif id(value) not in seen and isinstance(value, Mapping | list | tuple):
+                seen.add(id(value))
+                pending += [value[key] for key in value if key not in skip] if isinstance(value, Mapping) else value
+        return files

@@ -1,8 +1,10 @@
 """Tables of numbers from text, FITS, numpy files or memory."""
 
+import logging
 import re
 import warnings
 import zipfile
+import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -14,14 +16,17 @@ from astropy.io import fits
 
 from ..runtime.arrays import FloatArray
 from ..runtime.errors import InputError, suggestion
-from .delimited import MISSING, read_delimited
+from .delimited import MISSING, delimited_blocks
+from .options import has_named_columns
 from .text import file_format
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Table:
     origin: str
-    columns: list[np.ndarray]  # of numbers, or of text still to be converted
+    columns: list[Any]  # arrays, of numbers or of text still to be converted
     names: list[str] | None = None
     lines: Sequence[int] = ()  # of each row of a text file
     decimal_comma: bool = False
@@ -46,19 +51,29 @@ class Table:
 
     def numbers(self, column: Any) -> FloatArray:
         """A column as floats, with NaN for missing entries."""
-        values = self.columns[self.index(column)]
+        values = _array(self.columns[self.index(column)])
         if values.dtype.kind in "biuf":
-            return np.ma.filled(values.astype(float), np.nan).ravel()
-        return np.array([self._number(str(text), row) for row, text in enumerate(values)])
+            return np.asarray(np.ma.filled(values.astype(float), np.nan)).ravel()
+        texts = np.ma.filled(values.astype(str), "")
+        return np.array([self._number(str(text), row) for row, text in enumerate(texts)])
 
     def _number(self, text: str, row: int) -> float:
-        if text.lower() in MISSING:
+        if text.lower() in MISSING or text == "<NA>":
             return np.nan
         try:
             return float((text.replace(",", ".") if self.decimal_comma else text).lower().replace("d", "e"))
         except ValueError:
             place = f"line {self.lines[row]}" if self.lines else f"row {row}"
             raise InputError(f"{self.origin}, {place}: {text!r} is not a plain number such as 1234.5") from None
+
+
+def _array(column: Any) -> np.ndarray:
+    """A column of any library as an array, masked or not, without its unit."""
+    if hasattr(column, "unmasked"):  # astropy's masked quantities
+        return np.ma.masked_array(np.asarray(column.unmasked), column.mask)
+    if hasattr(column, "isna") and column.dtype.kind in "biuf":  # pandas, whose missing values are not all NaN
+        return column.to_numpy(dtype=float, na_value=np.nan)
+    return np.ma.masked_array(column, subok=False) if np.ma.isMaskedArray(column) else np.asarray(column)
 
 
 def _plain(name: str) -> str:
@@ -74,41 +89,81 @@ def reading(path: Path) -> Iterator[None]:
             yield
     except InputError:
         raise
-    except (OSError, ValueError, TypeError, EOFError, zipfile.BadZipFile, Warning) as error:
+    except (OSError, ValueError, TypeError, EOFError, zipfile.BadZipFile, zlib.error, Warning) as error:
         raise InputError(f"{path}: cannot be read; it is truncated, damaged or not numeric ({error})") from error
 
 
-def first_fits_table(hdus: fits.HDUList, path: Path) -> fits.BinTableHDU:
-    for hdu in hdus:
-        if isinstance(hdu, fits.BinTableHDU | fits.TableHDU):
-            return hdu
-    raise InputError(f"{path}: holds no table; the file is an image, or is truncated")
+def fits_table(hdus: fits.HDUList, path: Path, wanted: Any = None) -> fits.BinTableHDU:
+    """The table of that number or name. By default the first, with a warning if another could be meant."""
+    tables = {number: hdu for number, hdu in enumerate(hdus) if isinstance(hdu, fits.BinTableHDU | fits.TableHDU)}
+    if not tables:
+        raise InputError(f"{path}: holds no table; the file is an image, or is truncated")
+    listing = ", ".join(f"{number} ({hdu.name})" if hdu.name else str(number) for number, hdu in tables.items())
+    if wanted is None:
+        first, *others = tables.values()
+        if any(_are_alike(first, other) for other in others):
+            log.warning("%s: read only the first of its tables, %s; choose with {file: ..., hdu: ...}.", path, listing)
+        return first
+    is_number = isinstance(wanted, int | np.integer) and not isinstance(wanted, bool)
+    found = [hdu for n, hdu in tables.items() if (n == wanted if is_number else hdu.name == str(wanted).upper())]
+    if len(found) != 1:
+        raise InputError(f"{path}: hdu {wanted!r} is not one table; its tables are {listing}")
+    return found[0]
 
 
-def _from_memory(content: Any, origin: str) -> Table:
+def _are_alike(first: fits.BinTableHDU, second: fits.BinTableHDU) -> bool:
+    """Do two tables share a column's name, or their length? A table of notes beside the data does neither."""
+    names = [{name.lower() for name in hdu.columns.names} for hdu in (first, second)]
+    return bool(set.intersection(*names)) or first.header["NAXIS2"] == second.header["NAXIS2"]
+
+
+def refuse_hdu(hdu: Any, origin: str) -> None:
+    if hdu is not None:
+        raise InputError(f"{origin}: holds one table, so `hdu` does not apply")
+
+
+def _column_names(content: Any) -> list[Any]:
     if isinstance(content, Mapping):
-        return Table(origin, [np.asanyarray(column) for column in content.values()], list(map(str, content)))
-    if names := getattr(getattr(content, "dtype", None), "names", None):
-        return Table(origin, [np.asanyarray(content[name]) for name in names], list(names))
+        return list(content)
+    record_names = getattr(getattr(content, "dtype", None), "names", None)
+    return list(record_names or getattr(content, "column_names", None) or content.columns)
+
+
+def table_in_memory(content: Any, origin: str) -> Table:
+    """From named columns, a sequence of columns, or an array whose longer axis is the rows. Nothing is copied."""
+    if has_named_columns(content):
+        names = _column_names(content)
+        if len(set(names)) < len(names):
+            raise InputError(f"{origin}: its columns {names} repeat a name; rename them")
+        return Table(origin, [content[name] for name in names], list(map(str, names)))
     if isinstance(content, list | tuple) and all(np.ndim(column) == 1 for column in content):
-        return Table(origin, [np.asanyarray(column) for column in content])
+        return Table(origin, list(content))
     array = np.asanyarray(content)
     if array.ndim != 2:
         raise InputError(f"{origin}: expected columns of numbers, not an array of shape {array.shape}")
     return Table(origin, list(array.T if array.shape[0] >= array.shape[1] else array))
 
 
-def read_table(source: Any, where: str) -> Table:
-    """A table from a path, a mapping or sequence of columns, or an array whose longer axis is the rows."""
-    if not isinstance(source, Path):
-        return _from_memory(source, where)
-    kind = file_format(source)
+def text_tables(path: Path, block_size: int) -> Iterator[Table]:
+    """A text file, about `block_size` characters at a time."""
+    for block in delimited_blocks(path, block_size):
+        yield Table(str(path), block.columns, block.names, block.lines, block.decimal_comma)
+
+
+def read_table(source: Any, where: str, hdu: Any = None) -> Table:
+    """A whole table, from a path or from memory."""
+    kind = file_format(source) if isinstance(source, Path) else "memory"
+    if kind in ("hdf5", "parquet"):
+        raise InputError(f"{source}: only catalogues are read from {kind} files; save this table as text or FITS")
+    if kind == "fits":
+        with reading(source), fits.open(source) as hdus:
+            return table_in_memory(fits_table(hdus, source, hdu).data, str(source))
+    refuse_hdu(hdu, where)
+    if kind == "memory":
+        return table_in_memory(source, where)
     if kind == "text":
-        return Table(str(source), *read_delimited(source))
-    with reading(source):
-        if kind == "fits":
-            with fits.open(source) as hdus:
-                return _from_memory(first_fits_table(hdus, source).data, str(source))
-        with source.open("rb") as stream:
-            content = np.load(stream, allow_pickle=False)
-            return _from_memory(dict(content) if kind == "npz" else content, str(source))
+        (table,) = text_tables(source, -1)
+        return table
+    with reading(source), source.open("rb") as stream:
+        content = np.load(stream, allow_pickle=False)
+        return table_in_memory(dict(content) if kind == "npz" else content, str(source))

@@ -2,8 +2,12 @@
 
 import codecs
 import gzip
+import io
 import re
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -17,40 +21,106 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_SIGNATURES = {b"SIMPLE": "fits", b"\x93NUMPY": "npy", b"PK\x03\x04": "npz", b"\x89HDF": "hdf5", b"PAR1": "parquet"}
+_DEEPEST_YAML = 50  # levels of lists and mappings
+_LARGEST_YAML = 1_000_000  # values, once aliases are expanded
 
 
-def read_bytes(path: Path, size: int = -1) -> bytes:
-    """The first `size` bytes of a file, unpacked if it is gzipped."""
+@contextmanager
+def unpacked(path: Path) -> Iterator[io.BufferedReader | gzip.GzipFile]:
+    """A stream of a file's bytes, unpacked if it is gzipped."""
     try:
         with path.open("rb") as stream:
             zipped = stream.read(2) == b"\x1f\x8b"
             stream.seek(0)
-            return gzip.GzipFile(fileobj=stream).read(size) if zipped else stream.read(size)
+            yield gzip.GzipFile(fileobj=stream) if zipped else stream
     except (OSError, EOFError, zlib.error) as error:
         raise InputError(f"{path}: cannot be read; is it truncated? ({error})") from error
 
 
+def read_bytes(path: Path, size: int = -1) -> bytes:
+    """The first `size` bytes of a file, unpacked if it is gzipped."""
+    with unpacked(path) as stream:
+        return stream.read(size)
+
+
 def file_format(path: Path) -> str:
-    """One of fits, npy, npz, hdf5 and text, from the content rather than the name."""
+    """One of fits, npy, npz, hdf5, parquet and text, from the content rather than the name."""
     start = read_bytes(path, 8)
-    signatures = {b"SIMPLE": "fits", b"\x93NUMPY": "npy", b"PK\x03\x04": "npz", b"\x89HDF": "hdf5"}
-    return next((name for mark, name in signatures.items() if start.startswith(mark)), "text")
+    return next((name for mark, name in _SIGNATURES.items() if start.startswith(mark)), "text")
+
+
+def _encoding(start: bytes) -> str:
+    marked = next((name for mark, name in _BYTE_ORDER_MARKS if start.startswith(mark)), None)
+    if marked is None and b"\0" in start[:2]:
+        return "utf-16-be" if start[0] == 0 else "utf-16-le"
+    return marked or "utf-8-sig"
+
+
+def text_blocks(path: Path, size: int) -> Iterator[str]:
+    """Whole lines, about `size` characters at a time, with plain line ends and spaces.
+
+    Bytes of a legacy code page become U+FFFD.
+    """
+    with unpacked(path) as stream:
+        decoded = io.TextIOWrapper(stream, _encoding(read_bytes(path, 4)), errors="replace", newline="")
+        while text := decoded.read(size) + decoded.readline():
+            if "\0" in text:
+                raise InputError(f"{path}: is not a text file")
+            if "\r" in text:
+                text = re.sub(r"\r+\n|\r", "\n", text)
+            yield text.rstrip("\x1a").replace("\ufeff", "").replace("\xa0", " ")
 
 
 def read_text(path: Path) -> str:
-    """Decode a file, with plain line ends and spaces. Bytes of a legacy code page become U+FFFD."""
-    data = read_bytes(path)
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    text = data.decode(encoding, errors="replace").rstrip("\x1a")
-    if "\0" in text:
-        raise InputError(f"{path}: is not a text file")
-    return re.sub(r"\r+\n|\r", "\n", text).replace("\ufeff", "").replace("\xa0", " ")
+    """The whole of a file, decoded as by `text_blocks`."""
+    return "".join(text_blocks(path, -1))
+
+
+@dataclass(frozen=True)
+class _Extent:
+    """Of a yaml node, with its aliases expanded."""
+
+    depth: int
+    size: int
 
 
 class _Loader(yaml.SafeLoader):
-    """Refuses repeated keys; reads 1e-3 as a number, 010 as ten, and 1:30 as text."""
+    """Refuses repeated keys and endless nesting; reads 1e-3 as a number, 010 as ten, and 1:30 as text."""
+
+    def __init__(self, stream: str) -> None:
+        super().__init__(stream)
+        self._level = 0
+        self._extents: dict[yaml.Node, _Extent] = {}
+
+    def _refuse_if(self, condition: bool, problem: str) -> None:
+        if condition:
+            raise yaml.MarkedYAMLError(None, None, problem, self.get_mark())
+
+    def _extent(self, node: yaml.Node) -> _Extent:
+        children = node.value if isinstance(node, yaml.SequenceNode) else []
+        if isinstance(node, yaml.MappingNode):
+            children = [child for pair in node.value for child in pair]
+        extents = [self._extents[child] for child in children]
+        return _Extent(1 + max((each.depth for each in extents), default=0), 1 + sum(each.size for each in extents))
+
+    def compose_node(self, parent: Any, index: Any) -> Any:
+        too_deep = f"is nested more than {_DEEPEST_YAML} levels deep; look for brackets that are not closed"
+        self._refuse_if(self._level > _DEEPEST_YAML, too_deep)
+        is_alias = self.check_event(yaml.AliasEvent)
+        self._level += 1
+        node: Any = super().compose_node(parent, index)
+        self._level -= 1
+        if is_alias:
+            self._refuse_if(node not in self._extents, "an alias stands inside its own anchor; write the value out")
+            return node
+        extent = self._extents[node] = self._extent(node)
+        self._refuse_if(extent.depth > _DEEPEST_YAML, too_deep)
+        self._refuse_if(
+            extent.size > _LARGEST_YAML,
+            f"holds over {_LARGEST_YAML} values once its aliases are expanded; put long tables in files",
+        )
+        return node
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         seen = set()

@@ -7,7 +7,19 @@ from types import ModuleType
 
 
 class InputError(ValueError):
-    """A file, option or array cannot be used. The message names the cause."""
+    """A file, option or array cannot be used.
+
+    It is a `ValueError`, and its one argument is the message: where the mistake is, its cause, and the remedy.
+    The `fsb` command prints that message without a traceback.
+
+    Example:
+        >>> import fsb_likelihood
+        >>> try:
+        ...     fsb_likelihood.measure("absent.yaml")
+        ... except fsb_likelihood.InputError as error:
+        ...     print(error)
+        absent.yaml: no such file
+    """
 
 
 def suggestion(word: object, choices: Iterable[str]) -> str:

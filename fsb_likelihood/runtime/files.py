@@ -1,5 +1,6 @@
 """Paths, and outputs that are either whole or absent."""
 
+import glob
 import hashlib
 import os
 import tempfile
@@ -22,6 +23,15 @@ def existing_file(name: PathLike, base: Path = Path()) -> Path:
     if not path.is_file():
         raise InputError(f"{path}: {'is a folder, not a file' if path.is_dir() else 'no such file'}")
     return path
+
+
+def matching_files(name: PathLike, base: Path = Path()) -> list[Path]:
+    """The file of that name, or else those that it matches as a pattern such as `lrg_*.fits`, in order of name."""
+    pattern = os.path.expanduser(name)
+    if os.path.isfile(base / pattern):
+        return [base / pattern]
+    matches = sorted(glob.glob(pattern, root_dir=base)) if glob.has_magic(pattern) else []
+    return [base / match for match in matches if os.path.isfile(base / match)]
 
 
 def _is_same_file(output: Path, source: Path) -> bool:

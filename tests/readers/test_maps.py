@@ -136,14 +136,8 @@ def test_completeness_divides_the_counts():
     np.testing.assert_allclose((found.mean + noise[0])[is_cl], (wanted.mean + noise[1])[is_cl], rtol=0.02)
 
 
-def test_frames_that_disagree_are_refused(tmp_path):
-    equatorial, galactic = (
-        written(tmp_path / "c.fits", COUNTS, coord="C"),
-        written(tmp_path / "m.fits", MASK, coord="G"),
-    )
-    for mask in (galactic, {"file": MASK, "frame": "galactic"}):
-        with pytest.raises(InputError, match="different frames"):
-            measured(counts=equatorial, mask=mask)
+def test_a_frame_that_contradicts_the_header_is_refused(tmp_path):
+    galactic = written(tmp_path / "m.fits", MASK, coord="G")
     with pytest.raises(InputError, match="header says galactic"):
         measured(mask={"file": galactic, "frame": "equatorial"})
 

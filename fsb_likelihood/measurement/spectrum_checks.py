@@ -1,0 +1,192 @@
+"""Does the power of a galaxy map agree with its completeness, its mask's edge and its shot noise?
+
+Clustering is the noise of these tests, so each takes its errors from the map's own spectrum.
+"""
+
+import logging
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..core.redshifts import histogram_of
+from ..estimator.footprint import Footprint
+from ..estimator.transforms import Transforms, cross_spectrum
+from ..readers.maps import regraded
+from ..runtime.arrays import BoolArray, FloatArray
+from .coverage import Coverage
+
+log = logging.getLogger(__name__)
+
+_SIGNIFICANT = 5.0  # standard deviations
+_HARMFUL = 0.3  # shift of the spectrum, in standard deviations of all its bands together
+_FEWEST_MODES = 30  # in a band from which a variance is taken
+_TURNOVER = 0.01  # Mpc^-1; at higher k the power of galaxies falls
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """A shape that a wrong mask or completeness would print on the overdensity."""
+
+    values: FloatArray
+    message: str  # with a field {amplitude}, for the fitted factor
+    remedy: str
+
+
+@dataclass(frozen=True)
+class PatternFit:
+    amplitude: float
+    significance: float
+    shift: float  # by which the pattern's power moves C_ell below 2 Nside, in standard deviations
+
+
+def patterns(coverage: Coverage, nside: int, *, from_randoms: bool) -> Iterator[Pattern]:
+    """The edge of the mask, and the logarithms of the weights: counts that go as c^a leave (a - 1) ln c."""
+    inside, share = coverage.inside, coverage.observed_share(nside)
+
+    def averaged(values: FloatArray) -> FloatArray:
+        total = regraded(values * coverage.completeness * inside, nside, coverage.origin)
+        return np.divide(total, share, out=np.zeros_like(total), where=share > 0)
+
+    def varies(weights: FloatArray) -> bool:
+        return bool(np.ptp(weights[inside]) > 1e-3 * weights[inside].max())
+
+    def logarithm(weights: FloatArray) -> FloatArray:
+        return averaged(np.log(weights, out=np.zeros_like(weights), where=inside))
+
+    # The shot noise of randoms is in both the completeness and the overdensity, and so correlates them.
+    if varies(coverage.completeness) and not from_randoms:
+        yield Pattern(
+            logarithm(coverage.completeness),
+            "the counts do not follow the completeness, which by default is the mask: "
+            "the overdensity goes as {amplitude:+.2f} times its logarithm",
+            "If the mask only weights pixels, or the counts were not cut by it or are already corrected, "
+            "say `completeness: false`; or give the right `completeness`",
+        )
+    if varies(coverage.mask) and not np.array_equal(coverage.mask[inside], coverage.completeness[inside]):
+        yield Pattern(
+            logarithm(coverage.mask),
+            "the overdensity follows the weights of the mask, as {amplitude:+.2f} times their logarithm",
+            "If those are the observed share of each pixel, they belong in `completeness`",
+        )
+    if (edge := coverage.edge()).any():
+        yield Pattern(
+            averaged(1.0 * edge),
+            "the density in the mask's edge pixels differs from that further in by {amplitude:+.0%}",
+            "If they are partly observed, say `trim_edges: 1`, or give their observed share as the mask",
+        )
+
+
+class MapPower:
+    """The pseudo-spectrum of a masked overdensity."""
+
+    def __init__(self, weighted_map: FloatArray, footprint: Footprint) -> None:
+        self._footprint, self._transforms = footprint, Transforms(footprint.nside)
+        self._map = self._centred(weighted_map)
+        self._alm = self._transforms.analysis(self._map)
+        self.spectrum = cross_spectrum(self._alm, self._alm)
+        self._ell = np.arange(self.spectrum.size)
+        self._modes = 2.0 * self._ell + 1
+
+    def _centred(self, weighted: FloatArray) -> FloatArray:
+        mask = self._footprint.mask
+        return weighted - mask * (weighted.sum() / mask.sum())
+
+    def _bands(self, sky_fraction: float) -> np.ndarray:
+        """The first multipole of each of some bands, each 1.5 times as far out as the last."""
+        second = max(6.0, np.sqrt(_FEWEST_MODES / sky_fraction))
+        starts = np.append(0, second * 1.5 ** np.arange(30)).astype(int)
+        return starts[starts < self._ell.size / 1.2]
+
+    def fit(self, pattern: FloatArray) -> PatternFit:
+        """The least-squares amplitude A of a pattern t in the map y, both masked, and its error.
+
+        With R_l the spectrum of y - A t and T_l that of t, var A = g sum (2l + 1) T_l R_l / (sum (2l + 1) T_l)^2.
+        The factor g = <t^2 v> / (<t^2> <v>) allows for the map's variance v being uneven, and zero outside the mask.
+        """
+        mask = self._footprint.mask
+        template = self._centred(mask * pattern)
+        squared = template**2
+        if squared.sum() < 1e-12 * np.sum(mask**2):
+            return PatternFit(0.0, 0.0, 0.0)
+        alm = self._transforms.analysis(template)
+        power = cross_spectrum(alm, alm)
+        amplitude = self._modes @ cross_spectrum(alm, self._alm) / (self._modes @ power)
+        alm *= -amplitude
+        alm += self._alm
+
+        def unevenness(variance: FloatArray) -> float:
+            return float(np.mean(squared * variance) / (squared.mean() * variance.mean() or 1.0))
+
+        weights = mask**2
+        factor = max(unevenness(weights), unevenness((self._map - amplitude * template) ** 2))
+        sky_fraction = _sky_fraction(weights)
+        starts = self._bands(sky_fraction)
+        modes, pattern_sum, residual_sum = (
+            np.add.reduceat(self._modes * each, starts) for each in (1.0, power, cross_spectrum(alm, alm))
+        )
+        residual = np.maximum(residual_sum / modes, 1e-30)
+        error = np.sqrt(factor * pattern_sum @ residual) / pattern_sum.sum()
+        shifts = amplitude**2 * pattern_sum / modes / residual * np.sqrt(sky_fraction * modes / 2)
+        shift = np.linalg.norm(shifts[starts < 2 * self._footprint.nside])
+        return PatternFit(float(amplitude), float(abs(amplitude) / error), float(shift))
+
+    def over_noise(self, multipoles: BoolArray) -> tuple[float, float]:
+        """The mean power at some multipoles in units of the shot noise, and its relative error."""
+        footprint = self._footprint
+        assert footprint.noise is not None
+        pair, triple = footprint.noise
+        profile = footprint.noise_profile
+        variance = footprint.mask**2 * profile
+        power = np.average(self.spectrum[multipoles], weights=self._modes[multipoles])
+        gaussian = 2 / (self._modes[multipoles].sum() * _sky_fraction(variance))
+        # A sparse sample adds the fourth moment of its counts, for which N3^2 / N2 stands in.
+        discrete = triple**2 / pair**3 * np.mean(variance**2 * profile) / variance.mean() ** 2 / (4 * np.pi)
+        ratio = float(power / (pair * variance.mean()))
+        return ratio, float(np.sqrt(gaussian + min(discrete, 0.01)))
+
+
+def _sky_fraction(variance: FloatArray) -> float:
+    """The share of the full sky's modes that a map of uneven variance has."""
+    return float(variance.mean() ** 2 / np.mean(variance**2))
+
+
+def check_patterns(power: MapPower, candidates: Iterable[Pattern], origin: str, mask_origin: str) -> None:
+    """Warn of the pattern that does most harm, if it is both beyond chance and large enough to matter."""
+    worst, message = _HARMFUL, None
+    for pattern in candidates:
+        fit = power.fit(pattern.values)
+        log.debug("%s: %s %s", origin, pattern.message, fit)
+        if fit.significance > _SIGNIFICANT and fit.shift > worst:
+            worst = fit.shift
+            message = (
+                f"{pattern.message.format(amplitude=fit.amplitude)} ({fit.significance:.0f} sigma), "
+                f"which raises C_ell by about {fit.shift:.1f} sigma. {pattern.remedy}."
+            )
+    if message:
+        log.warning("%s, with %s: %s", origin, mask_origin, message)
+
+
+def _rough_distance(z: float) -> float:
+    """The comoving distance in Mpc, to 5% below z = 3."""
+    return 4400 * z / (1 + 0.3 * z)
+
+
+def check_shot_noise(
+    power: MapPower, has_modes: BoolArray, nz: tuple[FloatArray, FloatArray], origin: str, remedy: str
+) -> None:
+    """A map has at least the power of its shot noise, and what it has beyond that is clustering, which is not white."""
+    ell, top = np.arange(has_modes.size), min(np.flatnonzero(has_modes)[-1], 5 * has_modes.size // 6)
+    is_high, is_low = has_modes & (ell > 0.6 * top) & (ell <= top), has_modes & (ell > 0.15 * top) & (ell < 0.35 * top)
+    if not is_high.any() or not is_low.any():
+        return
+    (high, high_error), (low, low_error) = power.over_noise(is_high), power.over_noise(is_low)
+    is_past_turnover = ell[is_low].mean() > _TURNOVER * _rough_distance(histogram_of(*nz).mean)
+    is_white = low * (1 + 3 * low_error) - 1 < 1.25 * (high - 1)
+    if 0 < high < np.exp(-_SIGNIFICANT * high_error - 0.02):
+        problem = f"the shot noise to be subtracted is {1 / high:.3g} times all the power that the map has"
+    elif high > 1.2 * np.exp(_SIGNIFICANT * high_error) and is_white and is_past_turnover:
+        problem = f"the power is as flat as shot noise, but {high:.3g} times the shot noise to be subtracted"
+    else:
+        return
+    log.warning("%s: %s at ell = %d to %d. %s", origin, problem, ell[is_high][0], top, remedy)

@@ -1,0 +1,107 @@
+"""The files of each entry under `tracers`: opened, but not yet brought to one resolution and frame."""
+
+import logging
+import re
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+from ..core.fields import FieldKind, kind_of_input
+from ..readers.catalogues import Catalogue, open_catalogue
+from ..readers.maps import SkyAlm, SkyMap, read_map, read_sky, read_weights
+from ..readers.options import Options
+from ..runtime.errors import InputError
+
+log = logging.getLogger(__name__)
+
+_SHARED_KEYS = ("mask", "square_mask", "apodize", "trim_edges", "pixel_window")
+_GALAXY_KEYS = (*_SHARED_KEYS, "nz", "completeness")
+_KEYS = {
+    "counts": (*_GALAXY_KEYS, "weight_moments", "missing"),
+    "overdensity": (*_GALAXY_KEYS, "weight_moments", "nbar", "masked_on_input", "ell_range"),
+    "catalogue": (*_GALAXY_KEYS, "randoms"),
+    "convergence": (*_SHARED_KEYS, "masked_on_input", "ell_range"),
+}
+TRACER_KEYS = {*_KEYS, *(key for keys in _KEYS.values() for key in keys)}
+
+
+@dataclass(frozen=True)
+class TracerFiles:
+    name: str
+    options: Options
+    key: str  # the one that holds the data, such as `counts`
+    data: SkyMap | SkyAlm | Catalogue | None  # None where only mocks are wanted
+    randoms: Catalogue | None
+    weights: dict[str, SkyMap]  # whichever of mask, completeness and square_mask are given
+
+    @property
+    def kind(self) -> FieldKind:
+        return kind_of_input(self.key)
+
+    @property
+    def holds_counts(self) -> bool:
+        return self.key in ("counts", "catalogue")
+
+
+def _check_name(name: Any, where: str) -> None:
+    if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,31}", name):
+        raise InputError(
+            f"{where}: the tracer name {name!r} will prefix parameter names, so it must start with a letter "
+            "and hold at most 32 ASCII letters, digits and underscores"
+        )
+
+
+def _open_data(options: Options, key: str) -> SkyMap | SkyAlm | Catalogue:
+    if key == "catalogue":
+        return open_catalogue(options, key, wants_nz="nz" not in options)
+    return read_sky(options, key) if key == "convergence" else read_map(options, key)
+
+
+def _open_tracer(name: str, options: Options, need_data: bool) -> TracerFiles:
+    key, data = "overdensity", None
+    if need_data or any(each in options for each in _KEYS):
+        key = options.one_of(*_KEYS)
+        is_placeholder = options.get(key) is True and key != "catalogue" and not need_data
+        data = None if is_placeholder else _open_data(options, key)
+    for each in options.values:
+        if each in options and each not in (key, *_KEYS[key]):
+            raise options.error(each, f"does not apply to {key}")
+    randoms = open_catalogue(options, "randoms") if "randoms" in options else None
+    if randoms is None and options.get("mask") is False:
+        raise options.error("mask", "is missing")
+    given = [each for each in ("mask", "completeness", "square_mask") if options.get(each, False) is not False]
+    files = TracerFiles(name, options, key, data, randoms, {each: read_weights(options, each) for each in given})
+    if files.kind.is_sample and "nz" not in options and not (isinstance(data, Catalogue) and data.gives_nz):
+        raise options.error("nz", "is missing")
+    return files
+
+
+def open_tracers(section: Options, *, need_data: bool) -> dict[str, TracerFiles]:
+    if not section.values:
+        raise InputError(f"{section.where}: is empty")
+    for name in section.values:
+        _check_name(name, section.where)
+    return {name: _open_tracer(name, section.section(name, TRACER_KEYS), need_data) for name in section.values}
+
+
+def common_nside(tracers: Collection[TracerFiles], requested: int | None, where: str) -> int:
+    """The resolution of the measurement: as requested, or that of the galaxy maps, or of a coarser lensing map.
+
+    Without any map of data it is that of the masks.
+    """
+    maps = [each.data for each in tracers if isinstance(each.data, SkyMap)]
+    if requested is not None:
+        for sky in maps:
+            if sky.nside < requested:
+                raise InputError(f"{sky.origin}: has Nside {sky.nside}, below the requested {requested}")
+        return requested
+    galaxy_maps = [each.data for each in tracers if isinstance(each.data, SkyMap) and each.kind.is_sample]
+    masks = [each.weights["mask"] for each in tracers if "mask" in each.weights]
+    sizes = {sky.origin: sky.nside for sky in galaxy_maps or maps or masks}
+    if len(set(sizes.values())) != 1:
+        found = f"the maps disagree in size (Nside {sizes})" if sizes else "no map sets the resolution"
+        raise InputError(f"{where}: {found}; set `nside`")
+    coarsest = min(maps or masks, key=lambda sky: sky.nside)
+    if any(sky.nside != coarsest.nside for sky in maps):
+        log.info("Measuring at Nside %d, that of the coarsest map, %s.", coarsest.nside, coarsest.origin)
+    return coarsest.nside

@@ -1,0 +1,199 @@
+"""Do the values of a map's pixels agree with what the user said of them?"""
+
+import logging
+
+import healpy as hp
+import numpy as np
+
+from ..runtime.arrays import FloatArray
+from ..runtime.errors import InputError
+from .binning import patch_sums
+from .coverage import Coverage
+from .frames import MOST_EMPTY_AREA, alternatives, empty_share
+from .rotation import edge_pixels, rotated_by_lookup
+
+log = logging.getLogger(__name__)
+
+_ROUND_OFF = 1e-6  # of the largest count
+_SAMPLE = 100_000  # pixels; enough to tell what kind of values a map holds
+
+
+def _sample(values: FloatArray) -> FloatArray:
+    return values[:: max(1, values.size // _SAMPLE)]
+
+
+def check_counts(counts: FloatArray, origin: str, *, weighted: bool) -> None:
+    """Of the pixels inside the mask."""
+    tolerance = _ROUND_OFF * counts.max()
+    if counts.min() < -abs(tolerance):
+        raise InputError(
+            f"{origin}: has negative counts inside the mask, down to {counts.min():g}; if it is an overdensity, "
+            "use `overdensity`; if they mark missing pixels, set them to NaN"
+        )
+    if not counts.any():
+        raise InputError(f"{origin}: the sample is empty inside the mask; are both in the same frame?")
+    if not weighted and np.any(np.abs(counts - np.rint(counts)) > tolerance):
+        log.warning("%s: the counts are not whole numbers; set `weight_moments` for the right shot noise.", origin)
+
+
+def check_overdensity(delta: FloatArray, origin: str) -> None:
+    if delta.min() >= 0 or (delta.mean() > 0.5 and delta.mean() > 0.5 * delta.std()):
+        raise InputError(
+            f"{origin}: has mean {delta.mean():.3g} and minimum {delta.min():.3g} inside the mask, "
+            "so it is not an overdensity; if it holds counts, use `counts`"
+        )
+
+
+def lacking_zeros(counts: FloatArray, weight: float) -> float:
+    """How many empty pixels a map without any should have had, at least, for galaxies of typical `weight`.
+
+    Clustering only adds to the Poisson number, N exp(-mean), and to Chao's bound, N_1^2 / (2 N_2), where N_k pixels
+    hold k galaxies.
+    """
+    if not counts.size or counts.min() <= 0:
+        return 0.0
+    single, double = np.count_nonzero(counts == 1), np.count_nonzero(counts == 2)
+    return max(counts.size * np.exp(-counts.mean() / weight), single * (single - 1) / (2 * (double + 1)))
+
+
+def check_empty_pixels(counts: FloatArray, expected: FloatArray, origin: str, mask_origin: str) -> None:
+    """Compare the pixels inside the mask that hold no galaxy with those that should not. Both maps count galaxies."""
+    is_faint = expected < 0.01 * expected.mean()
+    if counts[is_faint].sum() > 10 * expected[is_faint].sum() + 20:
+        log.warning(
+            "%s: has %.0f galaxies where the completeness is negligible and %.2g are expected. Set those weights to "
+            "zero, or say `completeness: false` if the counts do not follow the mask.",
+            origin, counts[is_faint].sum(), expected[is_faint].sum(),
+        )  # fmt: skip
+
+    # Voids have shores, but an unobserved pixel is empty among full ones.
+    is_rich = expected > 15
+    empty = np.count_nonzero(is_rich & (counts == 0))
+    low = np.count_nonzero(is_rich & (counts > 0) & (counts < expected / 2))
+    if empty > max(2 * int(low), 5) and low < 0.1 * np.count_nonzero(is_rich):
+        log.warning(
+            "%s: %d pixels inside %s are empty where over 15 galaxies are expected, though only %d are under half "
+            "full. If they were not observed, take them out of the mask.",
+            origin, empty, mask_origin, low,
+        )  # fmt: skip
+
+
+def check_zeros_are_kept(counts: FloatArray, weight: float, origin: str, mask_origin: str) -> None:
+    """A mask made as `counts > 0` leaves out the lowest densities."""
+    if (lacking := lacking_zeros(counts, weight)) > max(20, 0.005 * counts.size):
+        log.warning(
+            "%s: no pixel inside %s is empty, though %.0f or more should be. A mask must not be made from the "
+            "pixels that hold galaxies: keep those that were observed and are empty.",
+            origin, mask_origin, lacking,
+        )  # fmt: skip
+
+
+def _frames_that_fit(everywhere: FloatArray, area: FloatArray) -> str:
+    """A sentence on the frames in which patches of counts would follow those of a mask, if there are any."""
+    found = patch_sums(np.nan_to_num(everywhere))
+    for each in alternatives("equatorial", "equatorial", "equatorial"):
+        (moved,) = rotated_by_lookup([area], each.matrix)
+        if np.ptp(found) and np.ptp(moved) and np.corrcoef(found, moved)[0, 1] > 0.8:
+            return f" They would fit if the galaxies were {each.first} and the mask {each.second}."
+    return ""
+
+
+def check_mask_fits(counts: FloatArray, expected: FloatArray, everywhere: FloatArray, origins: tuple[str, str]) -> None:
+    """Refuse a mask with wide areas where galaxies are expected and none are found.
+
+    `counts` is zero outside the mask, and `everywhere` is not; `origins` names the data and the mask.
+    """
+    if not hp.isnsideok(hp.npix2nside(counts.size), nest=True):
+        return
+    origin, mask_origin = origins
+    wanted = patch_sums(expected)
+    if (empty := empty_share(patch_sums(counts), wanted)) > MOST_EMPTY_AREA:
+        raise InputError(
+            f"{mask_origin} does not fit {origin}: {empty:.0%} of the mask's area holds almost no galaxies. "
+            "Are they in different frames (equatorial, Galactic) or orderings (RING, NESTED)? Rotate the mask by "
+            "giving each its `frame`, or set `ordering`, or a catalogue's `units`."
+            + _frames_that_fit(everywhere, wanted)
+        )
+
+
+def galaxy_step(density: FloatArray) -> float | None:
+    """What one galaxy adds to a pixel, if all values are whole multiples of that, as for unweighted galaxies."""
+    sample = _sample(density)
+    levels = np.unique(sample)
+    gaps = np.diff(levels)
+    if not 3 <= levels.size <= sample.size / 10:
+        return None
+    step = float(np.median(gaps[gaps < 1.5 * gaps.min()]))
+    return step if np.allclose(levels / step, np.rint(levels / step), rtol=1e-4, atol=0.01) else None
+
+
+def check_steps_of_counts(counts: FloatArray, weight: float, origin: str) -> None:
+    step = galaxy_step(counts)
+    if step is not None and step > 1.05 * weight:
+        log.warning(
+            "%s: all counts are multiples of %g, so the shot noise is %.3g times that assumed. "
+            "Is each galaxy listed more than once? If they are weighted, set `weight_moments`.",
+            origin, step, step / weight,
+        )  # fmt: skip
+
+
+def check_steps_of_overdensity(delta: FloatArray, nbar: float, pixel_area: float, origin: str) -> None:
+    """The overdensity of unweighted galaxies in a uniform survey moves in steps of 1 / (nbar pixel_area)."""
+    step = galaxy_step(1 + delta)
+    if step is None or np.isclose(np.log10(step), np.rint(np.log10(step)), atol=1e-4):  # merely rounded
+        return
+    if abs(np.log(nbar * step * pixel_area)) > 0.05:
+        log.warning(
+            "%s: its values are those of counts with %.4g galaxies per steradian, but `nbar` is %.4g. "
+            "nbar is per steradian, not per pixel or square degree.",
+            origin, 1 / (step * pixel_area), nbar,
+        )  # fmt: skip
+
+
+def check_no_filler(values: FloatArray, coverage: Coverage, origin: str, *, discrete: bool) -> None:
+    """Numbers that stand for "not observed" inside the mask. A `discrete` field may be zero in single pixels."""
+    lowest = values.min(where=coverage.inside, initial=0.0)
+    if lowest <= -99 and lowest == np.rint(lowest):
+        raise InputError(
+            f"{origin}: holds {lowest:g} inside the mask; if that marks missing pixels, set them to NaN or mask them"
+        )
+    is_zero = coverage.inside & (values == 0)
+    if discrete and is_zero.any():
+        is_zero &= ~edge_pixels(is_zero)
+    if 0.002 < (share := coverage.mask[is_zero].sum() / coverage.mask.sum()) < 1:
+        log.warning(
+            "%s: is exactly zero over %.1f%% of %s, which lowers its spectra. If the map was masked, use that mask; "
+            "if the mask is in another frame, state the `frame` of both.",
+            origin, 100 * share, coverage.origin,
+        )  # fmt: skip
+
+
+def check_masked_on_input(values: FloatArray, mask: FloatArray, origin: str, *, stated: bool) -> None:
+    """A map that is multiplied by its mask is fainter where the weights are low; one that is not, is not."""
+    is_low, is_high = (mask > 0) & (mask < 0.4 * mask.max()), mask > 0.7 * mask.max()
+    if min(np.count_nonzero(is_low), np.count_nonzero(is_high)) < 200:
+        return
+    low, high = (np.abs(values[each]).mean() for each in (is_low, is_high))
+    if stated and low > 0.9 * high:
+        problem = "is as strong where its mask is low as where it is high, so `masked_on_input` may be wrong"
+    elif not stated and low < 0.45 * high:
+        problem = "fades with its mask; if it is already multiplied by that, say `masked_on_input: true`"
+    else:
+        return
+    log.warning("%s: %s.", origin, problem)
+
+
+def check_resolution(values: FloatArray, origin: str) -> None:
+    """A map that was copied into finer pixels has the window, and the noise, of the coarser ones."""
+    nside = hp.npix2nside(values.size)
+    if nside < 2 or not hp.isnsideok(nside, nest=True):
+        return
+    parents = np.arange(0, values.size // 4, max(1, values.size // (4 * _SAMPLE)))
+    children = values[hp.nest2ring(nside, 4 * parents[:, None] + np.arange(4))]
+    children = children[np.all(np.isfinite(children) & (children != 0), axis=1)]
+    if len(children) > 20 and np.ptp(children) and not np.ptp(children, axis=1).any():
+        log.warning(
+            "%s: is constant within each pixel of Nside %d, so it was upgraded, and has a wider pixel window than "
+            "that of Nside %d. Give the map at its own resolution.",
+            origin, nside // 2, nside,
+        )  # fmt: skip
