@@ -56,11 +56,15 @@ def load_options(config: ConfigLike) -> Options:
     return Options(config, "configuration", _KEYS)
 
 
-def input_files(config: ConfigLike, options: Options) -> list[Path]:
-    """The files that a measurement reads: its yaml file, all that it names, and those of an ensemble of mocks."""
+def named_inputs(config: ConfigLike, options: Options) -> list[Path]:
+    """A configuration's yaml file, and all the files that it names but its `output`."""
     files = options.named_files(skip=["output"])
-    if isinstance(config, str | os.PathLike):
-        files.append(existing_file(config))
+    return [*files, existing_file(config)] if isinstance(config, str | os.PathLike) else files
+
+
+def input_files(config: ConfigLike, options: Options) -> list[Path]:
+    """The files that a measurement reads: those named, and those of an ensemble that gives its covariance."""
+    files = named_inputs(config, options)
     covariance = options.section("covariance", None, {})
     if isinstance(covariance.get("mocks", None), str | os.PathLike):
         files += [path for pattern in ("*.json", "*.npz") for path in covariance.path("mocks").glob(pattern)]

@@ -151,9 +151,9 @@ class Options:
         return sources, details
 
     def named_files(self, *, skip: Collection[str] = ()) -> list[Path]:
-        """Every existing file that a value names or matches, at any depth, except under the keys `skip`."""
+        """Every existing file that a value names or matches, at any depth, except under its own keys `skip`."""
         files: list[Path] = []
-        pending: list[Any] = [self.values]
+        pending: list[Any] = [value for key, value in self.values.items() if key not in skip]
         seen = set()
         while pending:
             value = pending.pop()
@@ -161,5 +161,5 @@ class Options:
                 files += matching_files(value, self.base)
             elif id(value) not in seen and isinstance(value, Mapping | list | tuple):
                 seen.add(id(value))
-                pending += [value[key] for key in value if key not in skip] if isinstance(value, Mapping) else value
+                pending += value.values() if isinstance(value, Mapping) else value
         return files

@@ -5,8 +5,9 @@ import hashlib
 import os
 import tempfile
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -42,16 +43,21 @@ def _is_same_file(output: Path, source: Path) -> bool:
         return False
 
 
+def refuse_inputs(outputs: Iterable[Path], inputs: Collection[Path]) -> None:
+    """Insist that no file to be replaced or deleted is one of `inputs`, by whichever name or link it is reached."""
+    for path, source in product(outputs, inputs):
+        if _is_same_file(path, source):
+            raise InputError(f"the output {path} is the input {source}, which is never replaced; name another output")
+
+
 def check_output(path: Path, *, overwrite: bool, inputs: Iterable[Path] = ()) -> None:
     """Find out now, before the long work, whether `path` can be written. Makes its folder.
 
-    None of `inputs` is ever replaced, whatever `overwrite` says and by whichever name or link it is reached.
+    None of `inputs` is ever replaced, whatever `overwrite` says.
     """
     if path.is_dir():
         raise InputError(f"{path} is a folder; name a file")
-    for source in inputs:
-        if _is_same_file(path, source):
-            raise InputError(f"the output {path} is the input {source}, which is never replaced; name another output")
+    refuse_inputs([path], list(inputs))
     if path.exists() and not overwrite:
         raise InputError(f"{path} exists; pass --force (overwrite=True in Python) to replace it")
     try:

@@ -1,7 +1,7 @@
 """Making and measuring an ensemble of mocks."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -14,18 +14,20 @@ from ..core.statistic import Leg
 from ..dataset.ensemble import Ensemble, Realisation
 from ..estimator.estimator import Alms
 from ..estimator.transforms import cross_spectrum
-from ..measurement.config import Config, ConfigLike, load_options, read_config
+from ..measurement.config import Config, ConfigLike, load_options, named_inputs, read_config
 from ..measurement.linear_term import LinearTerm
 from ..measurement.survey import Survey
 from ..readers.options import Options
 from ..runtime.arrays import FloatArray
-from ..runtime.files import fingerprint
+from ..runtime.files import fingerprint, refuse_inputs
 from ..runtime.parallel import Ranks, mapped
 from ..runtime.resources import memory_bytes, progress, thread_count
 from .mocks import MockMaker, match_data
 from .settings import DEFAULT_COUNT, MockSettings, as_simulated, read_settings, simulation_options
 
 log = logging.getLogger(__name__)
+
+_ENSEMBLE_FILES = ("ensemble.json", "mock_*.npz")
 
 
 @dataclass
@@ -113,6 +115,12 @@ def read_simulation(config: ConfigLike, overrides: Mapping[str, Any]) -> Simulat
     return Simulation(as_simulated(measured, settings), settings, noise, section)
 
 
+def protect_inputs(config: ConfigLike, ensemble: Ensemble, also: Iterable[str] = ()) -> None:
+    """Refuse a folder where an input has the name of one of the ensemble's files, or matches a pattern in `also`."""
+    outputs = [path for pattern in (*_ENSEMBLE_FILES, *also) for path in ensemble.folder.glob(pattern)]
+    refuse_inputs(outputs, named_inputs(config, load_options(config)))
+
+
 def process_count(simulation: Simulation, ranks: Ranks, requested: int | None) -> int:
     """The processes of this rank: by default one under MPI, or else one for each core as far as memory allows."""
     affordable = int(memory_bytes() / (3 * simulation.config.plan.memory_estimate + 5e8))
@@ -168,6 +176,7 @@ def simulate(
         data_vector = numpy.load(folder / "mock_000000.npz")["values"]
     """
     simulation = read_simulation(config, {"count": count, "kind": kind})
+    protect_inputs(config, simulation.ensemble)
     complete(simulation, Ranks(), processes, overwrite)
     return simulation.ensemble.folder
 

@@ -12,7 +12,7 @@ from ..plots.canvas import save_figure
 from ..runtime.files import write_text
 from ..runtime.markdown import markdown_table
 from ..runtime.parallel import Ranks
-from ..simulation.run import Simulation, complete, process_count, read_simulation
+from ..simulation.run import Simulation, complete, process_count, protect_inputs, read_simulation
 from .checks import Check, run_checks
 from .figures import validation_figures
 from .summary import COVARIANCES, Summary, summarise
@@ -123,6 +123,7 @@ def validate(
         failed = [check.name for check in report.checks if not check.passed]
     """
     simulation, ranks = read_simulation(config, {"count": count, "kind": kind}), Ranks()
+    protect_inputs(config, simulation.ensemble, also=["report.md", "*.png"])
     complete(simulation, ranks, processes, overwrite)
     workers = process_count(simulation, ranks, processes)
     return ranks.on_first(lambda: write_report(simulation, summarise(simulation, simulation.count, workers)))
