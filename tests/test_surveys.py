@@ -22,6 +22,7 @@ from fsb_likelihood import InputError, covariance_terms, measure
 from fsb_likelihood.core.redshifts import histogram_of
 from fsb_likelihood.dataset.read import from_sacc, load_sacc
 from fsb_likelihood.likelihood.fitting import best_fit
+from fsb_likelihood.measurement.config import load_options, read_config
 from fsb_likelihood.readers.nz import read_nz
 from fsb_likelihood.readers.options import Options
 
@@ -86,6 +87,30 @@ def test_cmass_bias_matches_an_independent_fit(kind, wanted, tolerance, tmp_path
     gaussian = next(iter(model.likelihood.values())).analysis.gaussian
     best, _ = best_fit(gaussian, lambda point: prediction(model, point), {"cmass_b1": 2.0})
     assert best["cmass_b1"] == pytest.approx(wanted, abs=tolerance)
+
+
+def test_only_the_published_mask_is_warned_of(caplog):
+    for redshifts in SLICES:
+        read_config(load_options(boss(redshifts)))
+    config = boss()
+    config["tracers"]["cmass"] |= {"mask": DATA / "boss/mask_z0.5_0.6_as_published.fits", "trim_edges": 1}
+    read_config(load_options(config))
+    assert not caplog.text
+    del config["tracers"]["cmass"]["trim_edges"]
+    read_config(load_options(config))
+    assert "edge pixels" in caplog.text
+
+
+def test_planck_lensing_correlates_with_boss_once_its_frame_is_stated(caplog):
+    config, path = boss(filters={"edges": [22, 62]}, triples=[], frame="equatorial"), DATA / "planck/kappa_pr4.fits"
+    kappa = {"convergence": {"file": path, "column": "kappa"}, "mask": {"file": path, "column": "mask"}}
+    config["tracers"]["kappa"] = {key: entry | {"frame": "galactic"} for key, entry in kappa.items()}
+    _, cl, covariance = measure(config).get_ell_cl("cmbGalaxy_convergenceDensity_cl", "kappa", "cmass", return_cov=True)
+    assert np.sum(cl / np.sqrt(np.diag(covariance))) / np.sqrt(cl.size) > 5
+    assert not caplog.text
+    config["tracers"]["kappa"] = kappa
+    measure(config)
+    assert "if cmass were equatorial and kappa galactic" in caplog.text
 
 
 def test_galactic_mask_does_not_fit_equatorial_counts():

@@ -11,6 +11,7 @@ from ..readers.catalogues import Catalogue
 from ..readers.redshift_bins import RedshiftCensus
 from ..runtime.arrays import BoolArray, FloatArray
 from ..runtime.errors import InputError
+from .repeats import RepeatCensus
 from .rotation import pixel_chunks
 
 log = logging.getLogger(__name__)
@@ -48,7 +49,11 @@ def patch_sums(values: FloatArray) -> FloatArray:
 def bin_catalogue(
     catalogue: Catalogue, nside: int, frame: str, inside: BoolArray | None = None, *, report: bool = True
 ) -> BinnedCatalogue:
-    """Count the objects in the pixels of `frame`. Positions are rotated before they are binned, which is exact."""
+    """Count the objects in the pixels of `frame`. Positions are rotated before they are binned, which is exact.
+
+    Galaxies come with the pixels `inside` their mask, and are also searched for repeated rows.
+    """
+    repeats = RepeatCensus()
     counts, size, weight_sums = np.zeros(12 * nside**2), 0, np.zeros(3)
     patch_counts = np.zeros((len(catalogue.parts), 12 * PATCH_NSIDE**2))
     census = RedshiftCensus(catalogue.origin) if catalogue.gives_nz else None
@@ -63,6 +68,10 @@ def bin_catalogue(
             np.add.at(patch_counts[rows.part], catalogue.pixels(rows, PATCH_NSIDE, frame), rows.weight)
         if census is not None and rows.z is not None:
             census.add(rows.z[seen])
+        if inside is not None:
+            counted = rows.weight > 0
+            repeats.add(rows.lon[counted], rows.lat[counted])
+    repeats.check(catalogue.origin)
     return BinnedCatalogue(catalogue.origin, counts, size, patch_counts, weight_sums, census)
 
 

@@ -128,13 +128,15 @@ def _check_galaxy_field(
     checks.check_overdensity(delta, origin)
     if density is None:
         return
-    share, area = coverage.completeness * coverage.inside, hp.nside2pixarea(coverage.nside)
-    expected = share * (options.positive("nbar") * area / coverage.full_completeness / density.moments[0])
+    share = coverage.completeness * coverage.inside / coverage.full_completeness
+    nbar, area = options.positive("nbar"), hp.nside2pixarea(coverage.nside)
+    expected = share * (nbar * area / density.moments[0])
     counts = np.zeros_like(expected)
-    counts[coverage.inside] = expected[coverage.inside] * np.maximum(1 + delta, 0.0)
+    counts[coverage.inside] = expected[coverage.inside] * np.where(1 + delta > 1e-6, 1 + delta, 0.0)
     checks.check_mask_fits(counts, expected, counts, (origin, coverage.origin))
-    if "weight_moments" not in options and np.ptp(expected[coverage.inside]) < 1e-5 * expected.max():
-        checks.check_steps_of_overdensity(delta, expected.max() / area, area, origin)
+    checks.check_empty_pixels(counts[coverage.inside], expected[coverage.inside], origin, coverage.origin)
+    if "weight_moments" not in options:
+        checks.check_steps_of_overdensity(delta, share[coverage.inside], nbar, area, origin)
 
 
 def field_of_map(

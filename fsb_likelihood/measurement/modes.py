@@ -1,7 +1,7 @@
 """Which multipoles a map holds, and how much of the sky's signal it keeps at each."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import healpy as hp
 import numpy as np
@@ -140,8 +140,13 @@ def pixel_beam(files: TracerFiles, nside: int) -> FloatArray | None:
     return degrading if carried is None else degrading * pixel_window(carried, lmax)
 
 
-def points_with_modes(plan: Plan, has_modes: Mapping[str, BoolArray], kept: BoolArray) -> BoolArray:
-    """Of the points `kept` (n_statistic, n_band), those whose band and filters lie where their maps have modes."""
+def points_with_modes(
+    plan: Plan, has_modes: Mapping[str, BoolArray], kept: BoolArray, *, stated: Collection[str] = ()
+) -> BoolArray:
+    """Of the points `kept` (n_statistic, n_band), those whose band and filters lie where their maps have modes.
+
+    Lost points are warned of, except for the tracers whose range of multipoles was `stated`.
+    """
     remaining = kept.copy()
     for name, present in has_modes.items():
         if present.all():
@@ -158,9 +163,10 @@ def points_with_modes(plan: Plan, has_modes: Mapping[str, BoolArray], kept: Bool
         if not remaining.any():
             raise InputError(f"{name} has modes only from ell = {first} to {last}; put bands and filters in that range")
         if lost := before - remaining.sum():
-            log.warning(
+            log.log(
+                logging.INFO if name in stated else logging.WARNING,
                 "%s has modes only from ell = %d to %d, so %d points whose band or filter lacks some are not written. "
-                "If its map holds other multipoles, give them as `ell_range`.",
+                "Its `ell_range` sets those multipoles.",
                 name, first, last, lost,
             )  # fmt: skip
     return remaining

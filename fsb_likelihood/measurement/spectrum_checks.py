@@ -19,6 +19,8 @@ from .coverage import Coverage
 log = logging.getLogger(__name__)
 
 _SIGNIFICANT = 5.0  # standard deviations
+_SIGNIFICANT_FOR_WEIGHTS = 4.0  # real surveys follow their completeness more closely than their edges
+_SIGNIFICANT_LACK = 4.0  # of power beneath the shot noise, which no clustering can cause
 _HARMFUL = 0.3  # shift of the spectrum, in standard deviations of all its bands together
 _FEWEST_MODES = 30  # in a band from which a variance is taken
 _TURNOVER = 0.01  # Mpc^-1; at higher k the power of galaxies falls
@@ -31,6 +33,7 @@ class Pattern:
     values: FloatArray
     message: str  # with a field {amplitude}, for the fitted factor
     remedy: str
+    threshold: float = _SIGNIFICANT_FOR_WEIGHTS
 
 
 @dataclass(frozen=True)
@@ -74,6 +77,7 @@ def patterns(coverage: Coverage, nside: int, *, from_randoms: bool) -> Iterator[
             averaged(1.0 * edge),
             "the density in the mask's edge pixels differs from that further in by {amplitude:+.0%}",
             "If they are partly observed, say `trim_edges: 1`, or give their observed share as the mask",
+            _SIGNIFICANT,
         )
 
 
@@ -157,7 +161,7 @@ def check_patterns(power: MapPower, candidates: Iterable[Pattern], origin: str, 
     for pattern in candidates:
         fit = power.fit(pattern.values)
         log.debug("%s: %s %s", origin, pattern.message, fit)
-        if fit.significance > _SIGNIFICANT and fit.shift > worst:
+        if fit.significance > pattern.threshold and fit.shift > worst:
             worst = fit.shift
             message = (
                 f"{pattern.message.format(amplitude=fit.amplitude)} ({fit.significance:.0f} sigma), "
@@ -176,14 +180,14 @@ def check_shot_noise(
     power: MapPower, has_modes: BoolArray, nz: tuple[FloatArray, FloatArray], origin: str, remedy: str
 ) -> None:
     """A map has at least the power of its shot noise, and what it has beyond that is clustering, which is not white."""
-    ell, top = np.arange(has_modes.size), min(np.flatnonzero(has_modes)[-1], 5 * has_modes.size // 6)
+    ell, top = np.arange(has_modes.size), np.flatnonzero(has_modes)[-1]
     is_high, is_low = has_modes & (ell > 0.6 * top) & (ell <= top), has_modes & (ell > 0.15 * top) & (ell < 0.35 * top)
     if not is_high.any() or not is_low.any():
         return
     (high, high_error), (low, low_error) = power.over_noise(is_high), power.over_noise(is_low)
     is_past_turnover = ell[is_low].mean() > _TURNOVER * _rough_distance(histogram_of(*nz).mean)
     is_white = low * (1 + 3 * low_error) - 1 < 1.25 * (high - 1)
-    if 0 < high < np.exp(-_SIGNIFICANT * high_error - 0.02):
+    if 0 < high < np.exp(-_SIGNIFICANT_LACK * high_error - 0.01):
         problem = f"the shot noise to be subtracted is {1 / high:.3g} times all the power that the map has"
     elif high > 1.2 * np.exp(_SIGNIFICANT * high_error) and is_white and is_past_turnover:
         problem = f"the power is as flat as shot noise, but {high:.3g} times the shot noise to be subtracted"

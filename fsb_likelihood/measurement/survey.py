@@ -26,7 +26,8 @@ class Survey:
         footprints = {name: tracer.footprint for name, tracer in config.tracers.items()}
         quadrature = Quadrature(self.plan.lmax)
         has_modes = {name: tracer.has_modes for name, tracer in config.tracers.items()}
-        kept = points_with_modes(self.plan, has_modes, select_points(self.plan, quadrature))
+        stated = [name for name, tracer in config.tracers.items() if tracer.states_modes]
+        kept = points_with_modes(self.plan, has_modes, select_points(self.plan, quadrature), stated=stated)
         self.estimator = Estimator(self.plan, footprints, quadrature, kept)
         self.pixel_window = pixel_window(self.plan.nside, self.plan.lmax)
 

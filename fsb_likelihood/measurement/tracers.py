@@ -42,6 +42,7 @@ class TracerInput:
     pixelated: bool  # whether the signal carries a pixel window
     beam: FloatArray | None  # the share of the signal kept at each ell, after pixels and cuts; None for all of it
     has_modes: BoolArray  # at each ell
+    states_modes: bool  # whether the user gave their range
     frames: TracerFrames
 
 
@@ -135,19 +136,21 @@ def _in_analysis_frame(tracer: TracerInput) -> TracerInput:
 
 def build_tracer(files: TracerFiles, nside: int, frames: TracerFrames) -> TracerInput:
     beam, has_modes = pixel_beam(files, nside), known_modes(files, 3 * nside - 1)
-    pixelated = beam is not None
-    if not has_modes.all() and not files.kind.is_sample:  # a SACC file gives a sample no beam but the pixel window
-        beam = has_modes * (1.0 if beam is None else beam)
-
     if isinstance(files.data, Catalogue):
         seen = _observe_catalogue(files, files.data, nside, frames)
     else:
         seen = _observe_map(files, files.data, nside, frames)
     weighted_map, footprint = _masked_field(files, seen, nside, frames)
-    may_be_cut = isinstance(files.data, SkyMap) and not files.holds_counts and "ell_range" not in files.options
+    states_modes = "ell_range" in files.options
+    may_be_cut = isinstance(files.data, SkyMap) and not files.holds_counts and not states_modes
     if may_be_cut and weighted_map is not None and seen.sky is not None:
         has_modes = detected_modes(weighted_map, footprint.mask, seen.sky.values)
 
-    tracer = TracerInput(files.name, files.kind, footprint, weighted_map, seen.nz, pixelated, beam, has_modes, frames)
+    pixelated = beam is not None
+    if not has_modes.all() and not files.kind.is_sample:  # a SACC file gives a sample no beam but the pixel window
+        beam = has_modes * (1.0 if beam is None else beam)
+    tracer = TracerInput(
+        files.name, files.kind, footprint, weighted_map, seen.nz, pixelated, beam, has_modes, states_modes, frames
+    )
     _check_sample(tracer, files, seen)
     return _in_analysis_frame(tracer)

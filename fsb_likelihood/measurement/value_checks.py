@@ -15,6 +15,7 @@ from .rotation import edge_pixels, rotated_by_lookup
 log = logging.getLogger(__name__)
 
 _ROUND_OFF = 1e-6  # of the largest count
+_RICH = 7  # galaxies expected in a pixel, which chance then leaves empty once in a thousand times
 _SAMPLE = 100_000  # pixels; enough to tell what kind of values a map holds
 
 
@@ -67,14 +68,14 @@ def check_empty_pixels(counts: FloatArray, expected: FloatArray, origin: str, ma
         )  # fmt: skip
 
     # Voids have shores, but an unobserved pixel is empty among full ones.
-    is_rich = expected > 15
+    is_rich = expected > _RICH
     empty = np.count_nonzero(is_rich & (counts == 0))
-    low = np.count_nonzero(is_rich & (counts > 0) & (counts < expected / 2))
-    if empty > max(2 * int(low), 5) and low < 0.1 * np.count_nonzero(is_rich):
+    shore, low = (int(np.count_nonzero(is_rich & (counts > 0) & (counts < expected / part))) for part in (4, 2))
+    if empty > 2 * shore + 10 and low < 0.1 * np.count_nonzero(is_rich):
         log.warning(
-            "%s: %d pixels inside %s are empty where over 15 galaxies are expected, though only %d are under half "
-            "full. If they were not observed, take them out of the mask.",
-            origin, empty, mask_origin, low,
+            "%s: %d pixels inside %s are empty where over %d galaxies are expected, though only %d are nearly so. "
+            "If they were not observed, take them out of the mask.",
+            origin, empty, mask_origin, _RICH, shore,
         )  # fmt: skip
 
 
@@ -91,11 +92,12 @@ def check_zeros_are_kept(counts: FloatArray, weight: float, origin: str, mask_or
 def _frames_that_fit(everywhere: FloatArray, area: FloatArray) -> str:
     """A sentence on the frames in which patches of counts would follow those of a mask, if there are any."""
     found = patch_sums(np.nan_to_num(everywhere))
+    best, sentence = 0.6, ""
     for each in alternatives("equatorial", "equatorial", "equatorial"):
         (moved,) = rotated_by_lookup([area], each.matrix)
-        if np.ptp(found) and np.ptp(moved) and np.corrcoef(found, moved)[0, 1] > 0.8:
-            return f" They would fit if the galaxies were {each.first} and the mask {each.second}."
-    return ""
+        if np.ptp(found) and np.ptp(moved) and (match := np.corrcoef(found, moved)[0, 1]) > best:
+            best, sentence = match, f" They would fit if the galaxies were {each.first} and the mask {each.second}."
+    return sentence
 
 
 def check_mask_fits(counts: FloatArray, expected: FloatArray, everywhere: FloatArray, origins: tuple[str, str]) -> None:
@@ -119,7 +121,8 @@ def check_mask_fits(counts: FloatArray, expected: FloatArray, everywhere: FloatA
 def galaxy_step(density: FloatArray) -> float | None:
     """What one galaxy adds to a pixel, if all values are whole multiples of that, as for unweighted galaxies."""
     sample = _sample(density)
-    levels = np.unique(sample)
+    values = np.unique(sample)
+    levels = values[np.diff(values, prepend=-np.inf) > _ROUND_OFF * np.abs(values).max()]
     gaps = np.diff(levels)
     if not 3 <= levels.size <= sample.size / 10:
         return None
@@ -137,15 +140,17 @@ def check_steps_of_counts(counts: FloatArray, weight: float, origin: str) -> Non
         )  # fmt: skip
 
 
-def check_steps_of_overdensity(delta: FloatArray, nbar: float, pixel_area: float, origin: str) -> None:
-    """The overdensity of unweighted galaxies in a uniform survey moves in steps of 1 / (nbar pixel_area)."""
-    step = galaxy_step(1 + delta)
+def check_steps_of_overdensity(
+    delta: FloatArray, completeness: FloatArray, nbar: float, pixel_area: float, origin: str
+) -> None:
+    """For unweighted galaxies, completeness x (1 + delta) moves in steps of 1 / (nbar pixel_area)."""
+    step = galaxy_step(completeness * (1 + delta))
     if step is None or np.isclose(np.log10(step), np.rint(np.log10(step)), atol=1e-4):  # merely rounded
         return
     if abs(np.log(nbar * step * pixel_area)) > 0.05:
         log.warning(
             "%s: its values are those of counts with %.4g galaxies per steradian, but `nbar` is %.4g. "
-            "nbar is per steradian, not per pixel or square degree.",
+            "nbar is the galaxies per steradian where the completeness is one, not per pixel or square degree.",
             origin, 1 / (step * pixel_area), nbar,
         )  # fmt: skip
 

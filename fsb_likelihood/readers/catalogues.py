@@ -223,7 +223,10 @@ def _position_columns(head: Table, details: Options, frame: str | None) -> tuple
         tried.append(found)
     role = "ra" if tried[0]["ra"] is None else "dec"
     columns = f"its columns are {head.names}" if head.names else "it has no header"
-    raise InputError(f"{head.origin}: no {role} column ({columns}); give {{file: ..., {role}: name or number}}")
+    raise InputError(
+        f"{head.origin}: no {role} column ({columns}); give {{file: ..., {role}: name or number}}, "
+        "or the `hdu` if the file holds other tables"
+    )
 
 
 def _angle(table: ChunkedTable, place: int, option: str | None) -> _Angle:

@@ -84,12 +84,27 @@ def _scattered(pixels: np.ndarray, values: np.ndarray, nside: int, origin: str) 
 def _read_healsparse(path: Path, details: Options) -> _Stored:
     healsparse = import_extra("healsparse", extra="healsparse", purpose=f"Reading {path}")
     sparse = healsparse.HealSparseMap.read(str(path))
+    if sparse.is_wide_mask_map:
+        raise InputError(f"{path}: is a wide mask, of bits; save the pixels that you want as a map of True and False")
     pixels = sparse.valid_pixels
     values = sparse.get_values_pix(pixels)
     if names := values.dtype.names:
         values = _one_column(Table(str(path), [values[name] for name in names], list(names)), details)
     full = _scattered(pixels, values, sparse.nside_sparse, str(path))
     return _Stored(full, "nested", stores_zero=bool(sparse.sentinel != 0))
+
+
+def _unless_flagged(hdu: fits.BinTableHDU, table: Table, column: np.ndarray) -> FloatArray:
+    """A column with NaN for the values that its header calls missing, by TNULL or BAD_DATA, unless they are zero."""
+    stored = hdu.columns[next(place for place, each in enumerate(table.columns) if each is column)]
+    flags = [hdu.header.get("BAD_DATA")]
+    if isinstance(stored.null, int):
+        flags.append(stored.null * (stored.bscale or 1) + (stored.bzero or 0))
+    values = np.array(column, dtype=float).ravel()
+    for flag in flags:
+        if isinstance(flag, int | float) and flag:
+            values[np.isclose(values, flag, rtol=1e-7, atol=0)] = np.nan
+    return values
 
 
 def _read_fits(path: Path, details: Options) -> _Stored:
@@ -109,7 +124,7 @@ def _read_fits(path: Path, details: Options) -> _Stored:
         index = table.find("pixel", "pix", "hpix")
         if index is None and (header.get("INDXSCHM") == "EXPLICIT" or header.get("OBJECT") == "PARTIAL"):
             index = 0
-        values = np.array(_one_column(table, details, skip=index), dtype=float).ravel()
+        values = _unless_flagged(hdu, table, _one_column(table, details, skip=index))
         if index is not None:
             if not header.get("NSIDE", "").isdigit():
                 raise InputError(f"{path}: lists its pixels, but its header has no NSIDE")

@@ -152,7 +152,7 @@ def read_yaml(path: Path) -> Any:
 
 def parse_yaml(text: str, origin: Path | str) -> Any:
     try:
-        return yaml.load(re.sub(r"[ \t]+$", "", text, flags=re.MULTILINE), _Loader)
+        return yaml.load("\n".join(line.rstrip(" \t") for line in text.split("\n")), _Loader)
     except yaml.MarkedYAMLError as error:
         place = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         raise InputError(f"{origin}{place}: {error.problem}") from error

@@ -60,6 +60,12 @@ def test_numbers():
         (YAML.replace("    nz", "\tnz"), "line 8"),
         (YAML + "n_iter: !!python/object/apply:os.getpid []", "line 9"),
         ("", "expected keys and values"),
+        pytest.param("spectra: " + "[" * 5000 + "]" * 5000, "nested more than 50", id="deep brackets"),
+        pytest.param("".join(" " * n + "a:\n" for n in range(2000)), "nested more than 50", id="deep indents"),
+        pytest.param(
+            "- &n0 [1]\n" + "".join(f"- &n{n + 1} [*n{n}]\n" for n in range(2000)), "nested more", id="deep aliases"
+        ),
+        ("spectra: &loop [*loop]", "inside its own anchor"),
     ],
 )
 def test_bad_files(text, message, path):

@@ -185,3 +185,26 @@ def test_bad_files(tmp_path):
     }.items():
         with pytest.raises(InputError, match=f"{name}.*{message}"):
             measured(counts=tmp_path / name)
+
+
+def test_a_chosen_table_of_maps(clean, tmp_path, caplog):
+    tables = [fits.open(written(tmp_path / f"{n}.fits", each))[1] for n, each in enumerate([COUNTS, MASK])]
+    fits.HDUList([fits.PrimaryHDU(), *tables]).writeto(path := tmp_path / "both.fits")
+    assert_same(measured(counts={"file": path, "hdu": 1}, mask={"file": path, "hdu": 2}), clean)
+    assert not caplog.text
+    measured(counts=path)
+    assert "read only the first of its tables" in caplog.text
+
+
+@pytest.mark.parametrize("card", ["TNULL1", "BAD_DATA"])
+def test_values_that_the_header_calls_missing(card, clean, tmp_path):
+    path = written(tmp_path / "mask.fits", outside(255, MASK).astype(np.int16), extra_header=[(card, 255)])
+    assert_same(measured(mask=path), clean)
+
+
+def test_a_wide_mask_is_refused(tmp_path):
+    healsparse = need("healsparse")
+    wide = healsparse.HealSparseMap.make_empty(2, NSIDE, healsparse.WIDE_MASK, wide_mask_maxbits=16)
+    wide.write(str(path := tmp_path / "bits.hs"))
+    with pytest.raises(InputError, match="is a wide mask"):
+        measured(mask=path)
