@@ -31,7 +31,7 @@ class BinnedCatalogue:
     census: RedshiftCensus | None  # of the redshifts inside the mask, if they are to give n(z)
 
 
-def _patch_of(nside: int, pixels: np.ndarray) -> np.ndarray:
+def patch_of(nside: int, pixels: np.ndarray) -> np.ndarray:
     return hp.vec2pix(PATCH_NSIDE, *hp.pix2vec(nside, pixels))
 
 
@@ -42,7 +42,7 @@ def patch_sums(values: FloatArray) -> FloatArray:
         return values
     sums = np.zeros(12 * PATCH_NSIDE**2)
     for pixels in pixel_chunks(np.flatnonzero(values)):
-        sums += np.bincount(_patch_of(nside, pixels), values[pixels], sums.size)
+        sums += np.bincount(patch_of(nside, pixels), values[pixels], sums.size)
     return sums
 
 

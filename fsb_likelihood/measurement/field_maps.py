@@ -135,6 +135,7 @@ def _check_galaxy_field(
     counts[coverage.inside] = expected[coverage.inside] * np.where(1 + delta > 1e-6, 1 + delta, 0.0)
     checks.check_mask_fits(counts, expected, counts, (origin, coverage.origin))
     checks.check_empty_pixels(counts[coverage.inside], expected[coverage.inside], origin, coverage.origin)
+    checks.check_noise_follows_completeness(counts, expected, origin)
     if "weight_moments" not in options:
         checks.check_steps_of_overdensity(delta, share[coverage.inside], nbar, area, origin)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..runtime.arrays import FloatArray
 from ..runtime.errors import InputError
-from .binning import patch_sums
+from .binning import patch_of, patch_sums
 from .coverage import Coverage
 from .frames import MOST_EMPTY_AREA, alternatives, empty_share
 from .rotation import edge_pixels, rotated_by_lookup
@@ -153,6 +153,31 @@ def check_steps_of_overdensity(
             "nbar is the galaxies per steradian where the completeness is one, not per pixel or square degree.",
             origin, 1 / (step * pixel_area), nbar,
         )  # fmt: skip
+
+
+def check_noise_follows_completeness(counts: FloatArray, expected: FloatArray, origin: str) -> None:
+    """Poisson noise gives an overdensity the variance 1 / expected. Both maps count galaxies, and are zero outside.
+
+    The squared difference of two adjacent pixels is then a constant, from clustering, plus the sum of their variances.
+    The slope of that line is fitted, with an error from its scatter between patches of the sky.
+    """
+    is_usable = expected > 0.2 * np.median(expected[expected > 0])  # in emptier pixels the noise is rare spikes
+    first = np.flatnonzero(is_usable[:-1:2] & is_usable[1::2]) * 2
+    first = first[:: max(1, first.size // (10 * _SAMPLE))]
+    variance = 1 / expected[first] + 1 / expected[first + 1]
+    if first.size < 200 or variance.std() < 0.02 * variance.mean() or counts[first].sum() < 1000:
+        return
+    squares = (counts[first] / expected[first] - counts[first + 1] / expected[first + 1]) ** 2
+    spread = variance - variance.mean()
+    slope = spread @ squares / (spread @ spread)
+    residuals = spread * (squares - squares.mean() - slope * spread)
+    error = np.linalg.norm(np.bincount(patch_of(hp.npix2nside(counts.size), first), residuals)) / (spread @ spread)
+    if slope < min(0.5, 1 - 5 * error):
+        log.warning(
+            "%s: its noise does not rise where the completeness, which by default is the mask, is low, so the wrong "
+            "shot noise is subtracted. If the mask only weights pixels, say `completeness: false`.",
+            origin,
+        )
 
 
 def check_no_filler(values: FloatArray, coverage: Coverage, origin: str, *, discrete: bool) -> None:

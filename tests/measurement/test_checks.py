@@ -41,6 +41,7 @@ WEIGHTED = SPARSE * np.random.default_rng(3).uniform(0.99, 1.01, MASK.size)  # s
         ({"counts": COUNTS, "mask": FINE_MASK}, "`completeness: false`", {"completeness": False}),
         ({"counts": COUNTS, "mask": DEPTH}, "`completeness: false`", {"completeness": False}),
         ({"counts": thinned(DEPTH), "mask": DEPTH, "completeness": False}, "belong in", {"completeness": DEPTH}),
+        (as_overdensity(COUNTS, mask=DEPTH**2), "noise does not rise", {"completeness": False}),
         ({"counts": HALF_EDGE}, "`trim_edges: 1`", {"trim_edges": 1}),
         (as_overdensity(HALF_EDGE, nbar=30 / AREA), "`trim_edges: 1`", None),
         ({"counts": HOLED}, "are empty where over", {"mask": MASK * (HOLED > 0)}),
