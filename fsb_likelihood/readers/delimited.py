@@ -13,6 +13,7 @@ from .text import text_blocks
 
 _STARTS_AS_NUMBER = re.compile(r"[-+]?([.,]?\d|nan$|inf$)", re.IGNORECASE)
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([de][-+]?\d+)?|nan|inf", re.IGNORECASE)
+_ONLY_NUMERALS = re.compile(r"[-+]?[.,]?\d[-+.,\dde]*", re.IGNORECASE)
 MISSING = {"", "na", "n/a", "null", "none", "--"}
 _SPREADSHEET_ERROR = re.compile(r"#(DIV/0!|N/A|VALUE!|REF!|NUM!|NAME\?)")
 
@@ -147,7 +148,7 @@ def delimited_blocks(path: Path, size: int) -> Iterator[Block]:
             content = _content(lines, numbers[0])
             rows, numbers = _rows(content, layout, path), list(content)
             columns = [np.array(column) for column in zip(*rows, strict=True)]
-            digits = "".join(field for row in rows for field in row if _STARTS_AS_NUMBER.match(field))
+            digits = "".join(field for row in rows for field in row if _ONLY_NUMERALS.fullmatch(field))
             decimal_marks |= {mark for mark in ",." if mark in digits}
         if len(decimal_marks) > 1:
             raise InputError(f"{path}: numbers hold both ',' and '.'; write them plainly, as in 1234.5")

@@ -23,7 +23,7 @@ RNG = np.random.default_rng(0)
 NESTED = RNG.permutation(np.repeat(hp.ring2nest(NSIDE, np.arange(12 * NSIDE**2)), RNG.poisson(cap() * counts() / 6)))
 RA, DEC = hp.pix2ang(1024 * NSIDE, 1024**2 * NESTED + RNG.integers(1024**2, size=NESTED.size), nest=True, lonlat=True)
 SYSTOT, CP, REDSHIFT = RNG.uniform(0.8, 1.2, RA.size), RNG.integers(1, 3, RA.size), RNG.normal(0.5, 0.07, RA.size)
-TABLE = Table({"object name": ["NGC 1275"] * RA.size, "RA": RA, "DEC": DEC, "W_SYSTOT": SYSTOT, "W_CP": CP})
+TABLE = Table({"object name": ["3C 84, Per A"] * RA.size, "RA": RA, "DEC": DEC, "W_SYSTOT": SYSTOT, "W_CP": CP})
 WEIGHTS = {"weight": ["W_SYSTOT", "W_CP"]}
 WANTED = np.bincount(hp.nest2ring(NSIDE, NESTED), SYSTOT * CP, 12 * NSIDE**2)
 
