@@ -2,7 +2,7 @@
 
     python benchmarks/inputs.py DATA [PART ...]
 
-DATA holds the folders boss/ and planck/ of docs/validation.md. The whole takes about ten minutes on one core, and
+DATA holds the folders boss/ and planck/ of docs/validation.md. The whole takes about five minutes on one core, and
 the part `catalogue` needs 2.4 GB of temporary disk and 10 GB of memory for its reference.
 """
 
@@ -90,6 +90,10 @@ def frames(folder):
     yield "The same, rotated with healpy", detection(measurement({"boss": galaxies, "kappa": by_hand}, 64))
     unstated = measurement({"boss": galaxies, "kappa": planck(folder)}, 64)
     yield "The same, no frame stated", " ".join(warnings_of(unstated)) or "no warning"
+
+    own, rotated = (measure(measurement({"boss": stated}, 128) | {"frame": each}) for each in (None, "galactic"))
+    shifts = (rotated.mean - own.mean) / np.sqrt(np.diag(own.covariance.dense))
+    yield "BOSS alone, rotated to the Galactic frame", f"no point moves by over {np.abs(shifts).max():.2f} sigma"
 
 
 def surveys(folder):

@@ -190,8 +190,8 @@ def simulate_maps(config: ConfigLike, index: int = 0) -> dict[str, FloatArray]:
         index: Which realisation; `simulate` measures the same sky under this number.
 
     Returns:
-        A HEALPix map in RING order for each tracer, zero outside its mask: counts if it is Poisson-sampled, or else
-        the overdensity or the convergence.
+        A HEALPix map for each tracer, in RING order and the frame of the analysis, zero outside its mask: counts if it
+        is Poisson-sampled, or else the overdensity or the convergence.
 
     Raises:
         InputError: If a file or an option cannot be used.
