@@ -90,6 +90,7 @@ def test_cmass_bias_matches_an_independent_fit(kind, wanted, tolerance, tmp_path
 
 
 def test_only_the_published_mask_is_warned_of(caplog):
+    caplog.set_level("WARNING", "fsb_likelihood")
     for redshifts in SLICES:
         read_config(load_options(boss(redshifts)))
     config = boss()
@@ -102,6 +103,7 @@ def test_only_the_published_mask_is_warned_of(caplog):
 
 
 def test_planck_lensing_correlates_with_boss_once_its_frame_is_stated(caplog):
+    caplog.set_level("WARNING", "fsb_likelihood")
     config, path = boss(filters={"edges": [22, 62]}, triples=[], frame="equatorial"), DATA / "planck/kappa_pr4.fits"
     kappa = {"convergence": {"file": path, "column": "kappa"}, "mask": {"file": path, "column": "mask"}}
     config["tracers"]["kappa"] = {key: entry | {"frame": "galactic"} for key, entry in kappa.items()}
