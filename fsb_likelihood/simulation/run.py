@@ -172,8 +172,9 @@ def simulate(
         InputError: If a file or an option cannot be used.
 
     Example:
-        folder = simulate("yaml/measure.yaml", count=10, kind="lpt")
-        data_vector = numpy.load(folder / "mock_000000.npz")["values"]
+        >>> import fsb_likelihood, numpy
+        >>> folder = fsb_likelihood.simulate("yaml/measure.yaml", count=10, kind="lpt")
+        >>> data_vector = numpy.load(folder / "mock_000000.npz")["values"]
     """
     simulation = read_simulation(config, {"count": count, "kind": kind})
     protect_inputs(config, simulation.ensemble)
@@ -197,7 +198,9 @@ def simulate_maps(config: ConfigLike, index: int = 0) -> dict[str, FloatArray]:
         InputError: If a file or an option cannot be used.
 
     Example:
-        counts = simulate_maps("yaml/measure.yaml", index=7)["cmass"]
+        >>> import fsb_likelihood
+        >>> fsb_likelihood.simulate_maps("yaml/measure.yaml", index=7)["cmass"].shape
+        (196608,)
     """
     with threadpool_limits(1, user_api="blas"):
         return read_simulation(config, {}).maker.draw(index).observed

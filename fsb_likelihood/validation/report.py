@@ -119,8 +119,9 @@ def validate(
         InputError: If a file or an option cannot be used.
 
     Example:
-        report = validate("yaml/measure.yaml", count=20, kind="lpt")
-        failed = [check.name for check in report.checks if not check.passed]
+        >>> import fsb_likelihood
+        >>> report = fsb_likelihood.validate("yaml/measure.yaml", count=20, kind="lpt")
+        >>> failed = [check.name for check in report.checks if not check.passed]
     """
     simulation, ranks = read_simulation(config, {"count": count, "kind": kind}), Ranks()
     protect_inputs(config, simulation.ensemble, also=["report.md", "*.png"])
