@@ -12,7 +12,7 @@ from ..plots.canvas import save_figure
 from ..runtime.files import write_text
 from ..runtime.markdown import markdown_table
 from ..runtime.parallel import Ranks
-from ..simulation.run import Simulation, complete, process_count, read_simulation
+from ..simulation.run import Simulation, complete, process_count, protect_inputs, read_simulation
 from .checks import Check, run_checks
 from .figures import validation_figures
 from .summary import COVARIANCES, Summary, summarise
@@ -119,10 +119,12 @@ def validate(
         InputError: If a file or an option cannot be used.
 
     Example:
-        report = validate("yaml/measure.yaml", count=20, kind="lpt")
-        failed = [check.name for check in report.checks if not check.passed]
+        >>> import fsb_likelihood
+        >>> report = fsb_likelihood.validate("yaml/measure.yaml", count=20, kind="lpt")
+        >>> failed = [check.name for check in report.checks if not check.passed]
     """
     simulation, ranks = read_simulation(config, {"count": count, "kind": kind}), Ranks()
+    protect_inputs(config, simulation.ensemble, also=["report.md", "*.png"])
     complete(simulation, ranks, processes, overwrite)
     workers = process_count(simulation, ranks, processes)
     return ranks.on_first(lambda: write_report(simulation, summarise(simulation, simulation.count, workers)))
