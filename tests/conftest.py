@@ -1,3 +1,4 @@
+import logging
 import os
 import shlex
 
@@ -15,6 +16,12 @@ settings.load_profile("seeded")
 @pytest.fixture(autouse=True, scope="session")
 def private_cache(tmp_path_factory):
     os.environ["FSB_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture(autouse=True)
+def only_warnings(caplog):
+    """Cobaya sets the level of the root logger, and would leave it to the next test."""
+    caplog.set_level(logging.WARNING)
 
 
 @pytest.fixture

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 from ..dataset.model import Dataset
@@ -45,6 +46,7 @@ class Nuisance(NamedTuple):
         return rf"{_SYMBOLS[self.name]}^\mathrm{{{re.sub('[^A-Za-z0-9]+', '.', self.tracer)}}}"
 
 
+@cache
 def chain_name(parameter: str) -> str:
     """Cobaya's derived parameters must be Python names, so 2mpz-a_b1 is _2mpz_a_b1 in a chain."""
     name = "".join(letter if f"_{letter}".isidentifier() else "_" for letter in parameter)

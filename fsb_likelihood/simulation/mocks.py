@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..core.pixel_window import pixel_window
 from ..core.redshifts import histogram_of
 from ..covariance.smooth import SmoothModel
 from ..estimator.footprint import Footprint, overdensity_of_counts
@@ -45,9 +44,9 @@ def _truth(config: Config, settings: MockSettings) -> Truth:
 
 
 def _beams(config: Config) -> FloatArray:
-    """Each tracer's pixel window, or ones, with shape (n_tracer, n_ell)."""
-    window = pixel_window(config.plan.nside, config.plan.lmax)
-    return np.array([window ** int(tracer.pixelated) for tracer in config.tracers.values()])
+    """Each tracer's pixel window and cuts in ell, or ones, with shape (n_tracer, n_ell)."""
+    n_ell = config.plan.lmax + 1
+    return np.array([np.ones(n_ell) if each.beam is None else each.beam[:n_ell] for each in config.tracers.values()])
 
 
 def match_data(config: Config, settings: MockSettings) -> tuple[MockSettings, dict[str, FloatArray]]:
