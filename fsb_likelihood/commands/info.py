@@ -11,6 +11,7 @@ from ..core.gaussian import Gaussian
 from ..core.statistic import filter_range
 from ..dataset import layout as keys
 from ..dataset.model import Dataset
+from ..dataset.parts import Part, split, tracers_of
 from ..dataset.read import from_sacc, load_sacc
 from ..runtime.markdown import markdown_table
 
@@ -47,15 +48,19 @@ def _statistic_rows(dataset: Dataset) -> Iterator[list[str]]:
             yield [label, "", "", str(chosen.sum()), _signal_to_noise(dataset, np.flatnonzero(chosen))]
 
 
+def _origin(part: Part) -> str:
+    label = f"part {part.label}: " if part.label else ""
+    if not part.ours:
+        return f"{label}from another pipeline"
+    settings = json.loads(part.metadata.get(keys.SETTINGS_KEY, "{}")).items()
+    return f"{label}format {part.metadata[keys.VERSION_KEY]}; " + ", ".join(f"{k}: {v}" for k, v in settings)
+
+
 def describe(path: Path, layout: Mapping[str, Any] | None) -> str:
     data = load_sacc(path)
     dataset = from_sacc(data, path, layout)
-    origin = "from another pipeline"
-    if keys.VERSION_KEY in data.metadata:
-        settings = json.loads(data.metadata[keys.SETTINGS_KEY]).items()
-        origin = f"format {data.metadata[keys.VERSION_KEY]}; " + ", ".join(f"{k}: {v}" for k, v in settings)
     paragraphs = [
-        f"{path}: {origin}",
+        "\n".join(f"{path}: {_origin(part)}" for part in split(data, tracers_of(data))),
         markdown_table(["Tracer", "Kind", "Mean z", "Galaxies per sr"], list(_tracer_rows(dataset))),
         markdown_table(["Statistic", "Filter ell", "Band ell", "Points", "S/N"], list(_statistic_rows(dataset))),
         "S/N is sqrt(chi-squared of zero - points). That of an FSB includes its Poisson terms.",

@@ -1,5 +1,7 @@
 """What other pipelines leave out of their files, rebuilt from their metadata or from options."""
 
+import logging
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -10,8 +12,11 @@ from ..core.pixel_window import pixel_window
 from ..readers.options import Options
 from ..runtime.arrays import FloatArray, IntArray
 from ..runtime.errors import InputError
+from . import layout
 
-LAYOUT_KEYS = ("nside", "nfilters", "filter_edges", "band_width", "nbar", "noise_subtracted")
+log = logging.getLogger(__name__)
+
+LAYOUT_KEYS = ("nside", "nfilters", "filter_edges", "band_width", "nbar", "noise_subtracted", "apply_beam")
 _ARCMIN2_PER_STERADIAN = (180 * 60 / np.pi) ** 2
 
 
@@ -28,13 +33,22 @@ class FileLayout:
 
 
 def read_nbar(options: Options, names: list[str]) -> dict[str, float]:
-    section = options.section("nbar", names, {})
-    return {name: section.positive(name) for name in section.values}
+    """The densities that the options give for any of `names`."""
+    section = options.section("nbar", None, {})
+    return {name: section.positive(name) for name in section.values if name in names}
+
+
+def read_apply_beam(options: Options, names: list[str]) -> dict[str, bool]:
+    """The user's word on whether to apply the beam or pixel window, for all of `names` or for some."""
+    if "apply_beam" in options and not isinstance(options.get("apply_beam"), Mapping):
+        return dict.fromkeys(names, options.flag("apply_beam", True))
+    section = options.section("apply_beam", None, {})
+    return {name: section.flag(name, True) for name in names if name in section}
 
 
 def _setting(metadata: Mapping[str, Any], options: Options, key: str, needed: bool) -> Any:
     """A whole number from the options, or else from TXPipe's provenance, where it is stored as text."""
-    stored = str(metadata.get(f"provenance/config/{key}", "")).strip()
+    stored = str(metadata.get(layout.TXPIPE_KEY.format(key), "")).strip().removesuffix(".0")
     value = options.integer(key, int(stored) if stored.isdigit() and int(stored) else None, minimum=1)
     if value is None and needed:
         raise InputError(
@@ -53,11 +67,25 @@ def _linear_edges(ell: FloatArray, options: Options) -> IntArray | None:
     )
 
 
+def _txpipe_densities(metadata: Mapping[str, Any], names: list[str]) -> dict[str, float]:
+    """Per steradian, for the samples lens_<i>, with any label from a join."""
+    numbers = {name: found[1] for name in names if (found := re.fullmatch(r"lens_([^_]+)(_.+)?", name))}
+    stored = {name: metadata.get(layout.TXPIPE_DENSITY_KEY.format(number)) for name, number in numbers.items()}
+    return {name: float(value) * _ARCMIN2_PER_STERADIAN for name, value in stored.items() if value}
+
+
 def foreign_layout(
     metadata: Mapping[str, Any], names: list[str], windowless_ell: FloatArray, has_fsb: bool, options: Options
 ) -> FileLayout:
-    txpipe = has_fsb or "provenance/config/nfilters" in metadata
-    nside = _setting(metadata, options, "nside", has_fsb) if txpipe or "nside" in options else 0
+    """All of TXPipe's spectra keep the pixel window. Those of its FSB stage also keep the shot noise."""
+    fsb_stage = has_fsb or layout.TXPIPE_KEY.format("nfilters") in metadata
+    nside = _setting(metadata, options, "nside", has_fsb)
+    by_txpipe = any(key.startswith(layout.TXPIPE_KEY.format("")) for key in metadata)
+    if by_txpipe and not nside and "apply_beam" not in options:
+        log.warning(
+            "TXPipe's spectra keep the pixel window, but this file does not state its nside, so none is applied. "
+            "Set layout: {nside: ...}, or layout: {apply_beam: false} if they have none."
+        )
     filters = np.zeros((0, 0))
     if has_fsb:
         if "filter_edges" in options:
@@ -70,22 +98,18 @@ def foreign_layout(
         ell = np.arange(edges[-1])
         filters = ((ell >= edges[:-1, None]) & (ell < edges[1:, None])).astype(float)
 
-    band_edges = (
-        _linear_edges(windowless_ell, options) if windowless_ell.size and (txpipe or "band_width" in options) else None
-    )
+    linear_bands = windowless_ell.size and (fsb_stage or "band_width" in options)
+    band_edges = _linear_edges(windowless_ell, options) if linear_bands else None
     if windowless_ell.size and band_edges is None:
         raise InputError(
             "the file has points without bandpower windows; if its bands are of equal width from ell = 2, "
             "set layout: {band_width: ...} to that width"
         )
-    densities = {
-        name: metadata.get(name.replace("lens_", "lens_density_")) for name in names if name.startswith("lens_")
-    }
-    nbar = {name: float(value) * _ARCMIN2_PER_STERADIAN for name, value in densities.items() if value and txpipe}
+    nbar = _txpipe_densities(metadata, names) if fsb_stage else {}
     return FileLayout(
         filters=filters,
         band_edges=band_edges,
         pixel_window=pixel_window(nside, 3 * nside - 1) if nside else None,
         nbar=nbar | read_nbar(options, names),
-        noise_subtracted=options.flag("noise_subtracted", not txpipe),
+        noise_subtracted=options.flag("noise_subtracted", not fsb_stage),
     )

@@ -19,6 +19,7 @@ TRANSFER_TAG = "transfer_{}"
 
 TXPIPE_KEY = "provenance/config/{}"
 TXPIPE_DENSITY_KEY = "lens_density_{}"
+XCELL_NOISE_KEY = "nl"  # in the `beam_extra` of each map that xCell (Cosmotheka) writes
 
 # How the metadata keys that a fit reads begin. A joined file has a label after each.
 KEYS_OF_A_FIT = (

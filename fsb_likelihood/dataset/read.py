@@ -22,10 +22,15 @@ from ..runtime.errors import InputError, import_extra
 from ..runtime.files import PathLike, existing_file
 from . import layout
 from .checksum import content_checksum as content_checksum
-from .foreign import LAYOUT_KEYS, FileLayout, foreign_layout, read_nbar
+from .foreign import LAYOUT_KEYS, FileLayout, foreign_layout, read_apply_beam, read_nbar
+from .join import joined
 from .model import Block, Dataset, Tracer
+from .parts import Part, split, tracers_of
+from .smoothing import smoothed_once
 
 log = logging.getLogger(__name__)
+
+_USE_LABELS = "if it was joined from other files, join them with labels, which keeps the metadata of each"
 
 
 def load_sacc(name: PathLike) -> sacc.Sacc:
@@ -43,28 +48,23 @@ def load_sacc(name: PathLike) -> sacc.Sacc:
             raise InputError(f"{path}: is truncated, or is not a SACC file that sacc can read ({error!r})") from error
 
 
-def _own_layout(data: sacc.Sacc, options: Options) -> FileLayout:
-    metadata = data.metadata
-    if (version := int(metadata[layout.VERSION_KEY])) > layout.FORMAT_VERSION:
-        raise InputError(
-            f"it has format version {version}, but this release reads up to {layout.FORMAT_VERSION}; "
-            "upgrade fsb_likelihood"
-        )
-    for key in set(LAYOUT_KEYS) - {"nbar"}:
-        if key in options:
-            raise options.error(key, "is for other pipelines' files; this file states its own")
-    filters = [metadata[layout.FILTER_KEY.format(number)] for number in range(int(metadata[layout.FILTER_COUNT_KEY]))]
-    nbar = read_nbar(options, list(data.tracers))
-    if nbar and any(point.tags.get("noise_cl") or point.tags.get("noise_pair") for point in data.data):
+def _own_layout(part: Part, points: list[sacc.DataPoint], names: list[str], options: Options) -> FileLayout:
+    metadata = part.metadata
+    nbar = read_nbar(options, names)
+    if nbar and any(point.tags.get("noise_cl") or point.tags.get("noise_pair") for point in points):
         raise options.error("nbar", "cannot be given: this file states its shot noise")
-    return FileLayout(
-        filters=np.array(filters, dtype=float),
-        band_edges=np.array(metadata[layout.BAND_EDGES_KEY], dtype=int),
-        pixel_window=np.array(metadata[layout.PIXEL_WINDOW_KEY], dtype=float),
-        nbar=nbar,
-        noise_subtracted=not nbar,
-        n_mocks=int(metadata[layout.MOCK_COUNT_KEY]),
-    )
+    try:
+        filters = [metadata[layout.FILTER_KEY.format(each)] for each in range(int(metadata[layout.FILTER_COUNT_KEY]))]
+        return FileLayout(
+            filters=np.array(filters, dtype=float),
+            band_edges=np.array(metadata[layout.BAND_EDGES_KEY], dtype=int),
+            pixel_window=np.array(metadata[layout.PIXEL_WINDOW_KEY], dtype=float),
+            nbar=nbar,
+            noise_subtracted=not nbar,
+            n_mocks=int(metadata[layout.MOCK_COUNT_KEY]),
+        )
+    except KeyError as error:
+        raise InputError(f"its metadata lack {error.args[0]}{part.label}; copy all of them, or measure again") from None
 
 
 def _kind(tracer: Any, types: set[str]) -> FieldKind | None:
@@ -85,31 +85,31 @@ def _tracer(name: str, tracer: Any, file_layout: FileLayout) -> Tracer:
         )
     if not hasattr(tracer, "beam") or np.all(tracer.beam == 1):
         return Tracer(CMB_LENSING)
+    if not (np.isfinite(tracer.beam).all() and np.any(tracer.beam) and np.all(np.diff(tracer.ell) > 0)):
+        raise InputError(f"tracer {name}: its beam must be finite, not all zero, and given at increasing ell")
     ell = np.asarray(tracer.ell, dtype=float)
     return Tracer(CMB_LENSING, beam=np.interp(np.arange(int(ell.max()) + 1), ell, np.asarray(tracer.beam, dtype=float)))
 
 
-def _modelled_points(data: sacc.Sacc, where: str) -> dict[Statistic, list[int]]:
+def _modelled_points(data: sacc.Sacc, tracers: Mapping[str, Any], where: str) -> dict[int, Statistic]:
+    """The statistic of each row that has a model."""
     types = defaultdict(set)
     for point in data.data:
         for name in point.tracers:
             types[name].add(point.data_type)
-    if missing := sorted(set(types) - set(data.tracers)):
-        raise InputError(f"its points name the tracers {missing}, which it does not hold; is it truncated?")
-    kinds = {name: _kind(data.tracers[name], types[name]) for name in types}
+    kinds = {name: _kind(tracers[name], types[name]) for name in types}
 
-    groups, left_out = defaultdict(list), Counter[str]()
+    statistics, left_out = {}, Counter[str]()
     for row, point in enumerate(data.data):
         names, is_fsb = tuple(map(str, point.tracers)), point.data_type == layout.FSB_TYPE
         found = {kinds[name] for name in names}
         if not (is_fsb or point.data_type in layout.SPECTRUM_TYPES) or None in found or GALAXIES not in found:
             left_out[point.data_type] += 1
         elif not is_fsb:
-            groups[Statistic(names)].append(row)
+            statistics[row] = Statistic(names)
         elif len(names) == 3 and "filter" in point.tags:
-            groups[
-                Statistic(names, (int(point.tags["filter"]), int(point.tags.get("filter2", point.tags["filter"]))))
-            ].append(row)
+            filters = (int(point.tags["filter"]), int(point.tags.get("filter2", point.tags["filter"])))
+            statistics[row] = Statistic(names, filters)
         else:
             raise InputError("each FSB point needs three tracers and the tag `filter`")
     if left_out:
@@ -117,8 +117,17 @@ def _modelled_points(data: sacc.Sacc, where: str) -> dict[Statistic, list[int]]:
         log.warning(
             "%s: left out points that are not modelled, %s; tracers left out: %s.", where, dict(left_out), others
         )
-    if not groups:
+    if not statistics:
         raise InputError("it holds no spectra or FSBs of galaxies")
+    return statistics
+
+
+def _grouped(data: sacc.Sacc, rows: list[int], statistics: Mapping[int, Statistic]) -> dict[Statistic, list[int]]:
+    """The modelled ones of `rows`, in the order of the data vector."""
+    groups = defaultdict(list)
+    for row in rows:
+        if row in statistics:
+            groups[statistics[row]].append(row)
     order = sorted(groups, key=lambda statistic: (len(statistic.tracers), statistic))
     return {each: sorted(groups[each], key=lambda row: data.data[row].tags["ell"]) for each in order}
 
@@ -182,42 +191,98 @@ def _block(statistic: Statistic, tags: list[Mapping[str, Any]], file_layout: Fil
     if edges is None:
         core = windows[bands] >= windows[bands].max(axis=1, keepdims=True) / 2
         limits = np.column_stack([core.argmax(axis=1), core.shape[1] - 1 - core[:, ::-1].argmax(axis=1)])
+    elif ell.min() < edges[0] or ell.max() >= edges[-1]:
+        raise InputError(f"{statistic} has points outside its bands, {edges[0]} <= ell < {edges[-1]}; {_USE_LABELS}")
     else:
         above = np.searchsorted(edges, ell, side="right")
         limits = np.column_stack([edges[above - 1], edges[above] - 1])
+    if len({(each.get("noise_cl"), each.get("noise_pair")) for each in tags}) > 1:
+        raise InputError(f"the points of {statistic} differ in their shot noise; give each survey its own tracers")
     transfer = None
     if layout.TRANSFER_TAG.format(TRANSFER_TEMPLATES[0]) in tags[0]:
         transfer = np.array([[each[layout.TRANSFER_TAG.format(name)] for each in tags] for name in TRANSFER_TEMPLATES])
     return Block(statistic, ell, limits, windows, bands, _poisson(statistic, tags[0], file_layout), transfer)
 
 
-def _dataset(data: sacc.Sacc, where: str, options: Options) -> Dataset:
-    ours = any(layout.PIXELATED_KEY in tracer.metadata for tracer in data.tracers.values())
-    if not data.data or (ours and layout.VERSION_KEY not in data.metadata):
-        raise InputError("it has lost its data or its metadata; is it truncated?")
-    own_layout = _own_layout(data, options) if layout.VERSION_KEY in data.metadata else None
-    if not data.has_covariance():
-        raise InputError("it has no covariance")
-    groups = _modelled_points(data, where)
+def _check_one_measurement(blocks: tuple[Block, ...]) -> None:
+    """The windows of one measurement all have the length that its resolution gives them."""
+    if len({block.windows.shape[1] for block in blocks}) > 1:
+        raise InputError(f"its windows are of several resolutions, but it has the pixel window of one; {_USE_LABELS}")
+
+
+def _part_dataset(
+    data: sacc.Sacc,
+    part: Part,
+    groups: Mapping[Statistic, list[int]],
+    stored: Mapping[str, Any],
+    covariance: FloatArray,
+    options: Options,
+) -> Dataset:
+    """`stored` are the file's tracers, and `covariance` is the whole file's."""
     rows = np.concatenate(list(groups.values()))
+    points = [data.data[row] for row in rows]
     names = sorted({name for statistic in groups for name in statistic.tracers})
-    windowless = np.array([data.data[row].tags["ell"] for row in rows if "window" not in data.data[row].tags])
-    has_fsb = any(statistic.filters for statistic in groups)
-    file_layout = own_layout or foreign_layout(data.metadata, names, windowless, has_fsb, options)
+    if part.ours:
+        file_layout = _own_layout(part, points, names, options)
+    else:
+        windowless = np.array([point.tags["ell"] for point in points if "window" not in point.tags])
+        has_fsb = any(statistic.filters for statistic in groups)
+        file_layout = foreign_layout(part.metadata, names, windowless, has_fsb, options)
 
     known: dict = {}
+    blocks = tuple(_block(each, [data.data[row].tags for row in groups[each]], file_layout, known) for each in groups)
+    tracers = {name: _tracer(name, stored[name], file_layout) for name in names}
+    if part.ours:
+        _check_one_measurement(blocks)
+    else:
+        by_xcell = [name for name in names if layout.XCELL_NOISE_KEY in getattr(stored[name], "beam_extra", ())]
+        tracers = smoothed_once(tracers, blocks, read_apply_beam(options, names), by_xcell)
     return Dataset(
-        tracers={name: _tracer(name, data.tracers[name], file_layout) for name in names},
+        tracers=tracers,
         filters=file_layout.filters,
-        blocks=tuple(
-            _block(each, [data.data[row].tags for row in groups[each]], file_layout, known) for each in groups
-        ),
-        values=np.asarray(data.mean, dtype=float)[rows],
-        covariance=np.asarray(data.covariance.dense, dtype=float)[np.ix_(rows, rows)],
+        blocks=blocks,
+        values=np.array([point.value for point in points], dtype=float),
+        covariance=covariance[np.ix_(rows, rows)],
         rows=rows,
         n_mocks=file_layout.n_mocks,
         noise_subtracted=file_layout.noise_subtracted,
     )
+
+
+def _check_layout(options: Options, parts: list[Part], names: list[str]) -> None:
+    for part in parts:
+        if part.ours and (version := int(part.metadata[layout.VERSION_KEY])) > layout.FORMAT_VERSION:
+            raise InputError(
+                f"it has format version {version}, but this release reads up to {layout.FORMAT_VERSION}; "
+                "upgrade fsb_likelihood"
+            )
+    for key in LAYOUT_KEYS:
+        if key != "nbar" and key in options and all(part.ours for part in parts):
+            raise options.error(key, "is for other pipelines' files; this file states its own")
+    for key in ("nbar", "apply_beam"):
+        if isinstance(options.get(key, None), Mapping):
+            options.section(key, names)
+
+
+def _dataset(data: sacc.Sacc, where: str, options: Options) -> Dataset:
+    stored = tracers_of(data)
+    parts = split(data, stored)
+    _check_layout(options, parts, [*data.tracers, *stored])
+    if not data.has_covariance():
+        raise InputError("it has no covariance")
+    statistics, covariance = _modelled_points(data, stored, where), np.asarray(data.covariance.dense, dtype=float)
+    datasets = [
+        _part_dataset(data, part, groups, stored, covariance, options)
+        for part in parts
+        if (groups := _grouped(data, part.rows, statistics))
+    ]
+    dataset = joined(datasets, covariance)
+    if copies := [name for name in dataset.samples if name not in data.tracers]:
+        log.warning(
+            "%s: %s share an n(z), but each has its own parameters; to tie them, define one by the other in params.",
+            where, ", ".join(copies),
+        )  # fmt: skip
+    return dataset
 
 
 def from_sacc(data: sacc.Sacc, where: str | Path = "the SACC data", hints: Mapping[str, Any] | None = None) -> Dataset:
