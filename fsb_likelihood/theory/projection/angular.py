@@ -1,7 +1,7 @@
 """The FSB of CCL tracers, for use without Cobaya."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 
 import numpy as np
 import pyccl as ccl
@@ -17,38 +17,78 @@ from .sightline import Sightline
 log = logging.getLogger(__name__)
 
 _DENSITY, _CONVERGENCE = (0, 0), (-1, 1)  # CCL's der_bessel and der_angles
+_REFUSED_PARTS = {
+    (2, 0): "redshift-space distortions; pass has_rsd=False",
+    (-1, 2): "shear or intrinsic alignments, of spin 2; for the convergence of those sources, give add_tracer "
+    "the kernel of pyccl.get_lensing_kernel, with der_bessel=-1 and der_angles=1",
+    (-1, 0): "the ISW effect or another potential, whose bispectrum is not the matter's; leave it out",
+}
 _TRIAL_LOG_K = np.log(np.geomspace(1e-4, 10.0, 26))
 
 
 def _check_cosmology(cosmo: ccl.Cosmology, model: str) -> None:
+    if not isinstance(cosmo, ccl.Cosmology):
+        raise InputError(f"angular_fsb needs a pyccl.Cosmology first, not {type(cosmo).__name__}")
     gravity = cosmo.mg_parametrization
     if cosmo["Omega_k"]:
-        raise InputError(f"angular_fsb is for a flat universe, but Omega_k is {cosmo['Omega_k']:g}")
+        raise InputError(f"angular_fsb is for a flat universe, but Omega_k is {cosmo['Omega_k']:g}; set it to 0")
     if gravity is not None and (gravity.mu_0 or gravity.sigma_0):
-        raise InputError("angular_fsb has the bispectrum of general relativity, so it cannot take modified gravity")
+        raise InputError(
+            "angular_fsb has the bispectrum of general relativity, so it cannot take modified gravity; "
+            "leave out mg_parametrization"
+        )
     if isinstance(cosmo, ccl.CosmologyCalculator) and not cosmo.has_linear_power:
         raise InputError("angular_fsb needs the linear spectrum; give the CosmologyCalculator its pk_linear")
     if cosmo.baryons is not None and model == "bihalofit":
         log.warning("The cosmology's baryon model changes only its P(k); for BiHalofit's own, pass baryons=True.")
 
 
-def _check_tracer(tracer: ccl.Tracer) -> None:
-    if not isinstance(tracer, ccl.Tracer) or not tracer or tracer.chi_max is None or not np.isfinite(tracer.chi_max):
-        raise InputError("angular_fsb needs CCL tracers that have a radial kernel")
-    for derivatives in zip(tracer.get_bessel_derivative(), tracer.get_angles_derivative(), strict=True):
+def _derivatives(tracer: ccl.Tracer) -> list[tuple[int, int]]:
+    """CCL's der_bessel and der_angles, for each part of a tracer."""
+    return list(zip(map(int, tracer.get_bessel_derivative()), map(int, tracer.get_angles_derivative()), strict=True))
+
+
+def _is_emission(cosmo: ccl.Cosmology, tracer: ccl.Tracer) -> bool:
+    """CCL's tSZ and CIB tracers have no class of their own. Their kernel is a multiple of a, with no bias beside it."""
+    kernels, distances = tracer.get_kernel()
+    transfers = tracer.get_transfer(_TRIAL_LOG_K[:1], np.array([0.5, 1.0]))
+    for kernel, chi, transfer in zip(kernels, distances, transfers, strict=True):
+        ratio = kernel / ccl.scale_factor_of_chi(cosmo, chi)
+        if np.all(transfer == 1) and np.ptp(ratio) < 0.01 * np.ptp(kernel):
+            return True
+    return False
+
+
+def _check_tracer(cosmo: ccl.Cosmology, tracer: ccl.Tracer) -> None:
+    if not isinstance(tracer, ccl.Tracer):
+        raise InputError(f"angular_fsb needs CCL tracers, not {type(tracer).__name__}")
+    if not tracer or len(tracer.get_kernel()[0]) != len(_derivatives(tracer)):
+        raise InputError("angular_fsb needs a radial kernel in each part of a tracer; give add_tracer its kernel")
+    for derivatives in _derivatives(tracer):
         if derivatives not in (_DENSITY, _CONVERGENCE):
-            raise InputError(
-                "angular_fsb takes densities and convergences, not redshift-space distortions, shear or the ISW "
-                "effect, whose bispectra are not the matter's: a tracer has "
-                "der_bessel = {} and der_angles = {}".format(*derivatives)
+            part = _REFUSED_PARTS.get(
+                derivatives, "a part with der_bessel = {} and der_angles = {}".format(*derivatives)
             )
+            raise InputError(f"angular_fsb takes densities and convergences, but a tracer has {part}")
+    if _is_emission(cosmo, tracer):
+        raise InputError(
+            "angular_fsb has the bispectrum of matter, not of the pressure or the emissivity that a tSZTracer or "
+            "CIBTracer stands for. To model such a map as biased matter, give add_tracer that bias as transfer_a"
+        )
+
+
+def _filter_pair(filters: Sequence[ArrayLike]) -> tuple[FloatArray, FloatArray]:
+    first, second = (np.asarray(weights, dtype=float) for weights in filters)
+    if not all(weights.ndim == 1 and weights[1:].any() and np.isfinite(weights).all() for weights in (first, second)):
+        raise InputError("each filter must be a finite array of weights, indexed from ell = 0, and not all zero")
+    return first, second
 
 
 def _kernel(tracer: ccl.Tracer, chi: FloatArray, a: FloatArray) -> FloatArray:
     """q(chi): the radial kernel times the bias, summed over a tracer's parts, at increasing distances."""
     trials = tracer.get_transfer(_TRIAL_LOG_K, a[:: max(1, a.size // 20)])
-    if not np.allclose(trials, trials[:, :1], rtol=1e-6, atol=0):
-        raise InputError("angular_fsb needs tracers whose bias does not depend on scale")
+    if not np.allclose(trials, trials[:, :1], rtol=1e-6, atol=0, equal_nan=True):
+        raise InputError("angular_fsb needs tracers whose bias does not depend on scale; give it as transfer_a")
     return (tracer.get_kernel(chi) * tracer.get_transfer(_TRIAL_LOG_K[:1], a)[:, 0]).sum(axis=0)
 
 
@@ -68,6 +108,34 @@ def _limber_weights(cosmo: ccl.Cosmology, tracers: Sequence[ccl.Tracer]) -> tupl
     return sightline, (widths * kernels) @ grid.matrix(1 / a - 1) / sightline.chi**4
 
 
+def _warn_of_extrapolation(sightline: Sightline, weights: FloatArray) -> None:
+    """CCL continues a user's table of P(k) to earlier times with the growth factor, and without a word."""
+    if isinstance(sightline.cosmo, ccl.CosmologyCalculator):
+        earliest = sightline.cosmo.get_linear_power().get_spline_arrays()[0].min()
+        shares = np.abs(weights) * sightline.growth**4
+        if shares[sightline.a < earliest].sum() > 0.01 * shares.sum():
+            log.warning(
+                "pk_linear ends at z = %.3g, short of the tracers, and is extrapolated; extend it.", 1 / earliest - 1
+            )
+
+
+def _projected(
+    cosmo: ccl.Cosmology, tracers: Sequence[ccl.Tracer], triangles: TriangleWeights, model: str, baryons: bool
+) -> FloatArray:
+    """The FSB under each of the windows of `triangles`."""
+    for tracer in tracers:
+        _check_tracer(cosmo, tracer)
+    if all(set(_derivatives(tracer)) == {_CONVERGENCE} for tracer in tracers):
+        log.warning("The FSB of three convergences lacks the post-Born terms, which for CMB lensing are as large.")
+    if (radial := _limber_weights(cosmo, tracers)) is None:
+        return np.zeros(len(triangles.windows))
+    sightline, limber_weights = radial
+    _warn_of_extrapolation(sightline, limber_weights)
+    nodes = BispectrumNodes(quadrature_for([triangles]), baryons=baryons)
+    integrals, matrix = matter_projection(nodes, (triangles,), model)
+    return matrix @ integrals(sightline, limber_weights[None])[0]
+
+
 def angular_fsb(
     cosmo: ccl.Cosmology,
     tracers: Sequence[ccl.Tracer],
@@ -82,16 +150,24 @@ def angular_fsb(
     Equations 13 and 28 of Harscouet et al. (arXiv:2409.07980).
 
     Args:
-        cosmo: A flat cosmology, in general relativity.
-        tracers: The two filtered fields, then the unfiltered one. Each is a density or a convergence, and is
-            taken to follow the matter with its linear bias.
+        cosmo: A flat `pyccl.Cosmology` or `CosmologyCalculator`, in general relativity. Only its distances and
+            its linear spectrum of all matter are used; the second-order kernel is that of Einstein-de Sitter.
+        tracers: The two filtered fields, then the unfiltered one, all made with `cosmo`. Each is a
+            `NumberCountsTracer` without RSD, a `CMBLensingTracer`, or a `Tracer` of densities and convergences,
+            and follows the matter with its linear bias. A convergence is in the Born approximation, and lacks the
+            factor ell (ell + 1) / (ell + 1/2)^2, which is within 0.3% of one from ell = 9.
         filters: Two arrays of weights, indexed from ell = 0.
         ell: The multipoles of the unfiltered field. The result is linear between whole ones.
         model: "tree" or "bihalofit".
         baryons: Multiply BiHalofit by its IllustrisTNG ratio.
 
     Returns:
-        The FSB, with the shape of `ell`.
+        The FSB, with the shape of `ell`: the cross-spectrum between the product of the two filtered fields and
+        the third. It has no shot noise, pixel window or mask.
+
+    Raises:
+        InputError: For curvature, modified gravity, redshift-space distortions, shear, intrinsic alignments,
+            the ISW effect, tSZ, the CIB, a bias that depends on scale, or distances that do not reach the tracers.
 
     Example:
         >>> import numpy as np, pyccl as ccl
@@ -106,23 +182,22 @@ def angular_fsb(
         raise InputError(f"unknown model {model!r}. {suggestion(model, MODELS)}")
     if baryons and model != "bihalofit":
         raise InputError("the baryon ratio belongs to the model 'bihalofit'")
-    if len(tracers) != 3 or len(filters) != 2:
+    if not all(isinstance(each, Sized) and len(each) == size for each, size in ((tracers, 3), (filters, 2))):
         raise InputError("angular_fsb needs three tracers and two filters")
-    first, second = (np.asarray(weights, dtype=float) for weights in filters)
-    if not all(weights.ndim == 1 and weights[1:].any() and np.isfinite(weights).all() for weights in (first, second)):
-        raise InputError("each filter must be a finite array of weights, indexed from ell = 0, and not all zero")
+    first, second = _filter_pair(filters)
     multipoles = np.asarray(ell, dtype=float)
     if not multipoles.size or not np.all(np.isfinite(multipoles) & (multipoles >= 0)):
         raise InputError("ell must hold finite multipoles that are not negative")
     _check_cosmology(cosmo, model)
-    for tracer in tracers:
-        _check_tracer(tracer)
 
-    if (radial := _limber_weights(cosmo, tracers)) is None:
-        return np.zeros(multipoles.shape)
-    sightline, limber_weights = radial
     windows = np.maximum(1 - np.abs(multipoles.reshape(-1, 1) - np.arange(int(multipoles.max()) + 2)), 0)
-    triangles = TriangleWeights(first, second, windows)
-    nodes = BispectrumNodes(quadrature_for([triangles]), baryons=baryons)
-    integrals, matrix = matter_projection(nodes, (triangles,), model)
-    return (matrix @ integrals(sightline, limber_weights[None])[0]).reshape(multipoles.shape)[()]
+    try:
+        values = _projected(cosmo, tracers, TriangleWeights(first, second, windows), model, baryons)
+    except ccl.CCLError as error:
+        raise InputError(
+            f"CCL cannot evaluate the cosmology where the tracers are ({' '.join(str(error).split())}); "
+            "make them with this cosmology, and let its tables cover their redshifts"
+        ) from error
+    if not np.isfinite(values).all():
+        raise InputError("the FSB is not finite; check the tracers' n(z) and bias for NaN, and for being all zero")
+    return values.reshape(multipoles.shape)[()]
