@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyccl as ccl
+from scipy.interpolate import CubicSpline
 
 from ...core.interpolation import lagrange_weights
 from ...runtime.arrays import FloatArray
@@ -36,8 +37,10 @@ RANGE = {
     "omega_cb": (0.04, 0.5),
     "omega_b": (0.0101, 0.049),
     "omega_b / omega_cb": (0.0, 0.5),
+    "omega_b^2 / omega_cb": (0.0, 0.0125),  # beyond it, oscillations outlast the k at which CAMB samples them finely
     "Omega_m": (0.1, 0.7),
     "m_nu": (0.0, 0.6),
+    "Omega_nu / Omega_m": (0.0, 0.065),
     "w0": (-2.0, -0.4),
     "w0 + wa": (-4.0, -0.4),
     "z_max": (0.0, 9.0),
@@ -49,6 +52,9 @@ _PIVOT = 0.05  # 1/Mpc
 _LOG_STEP = 0.03
 _LOG_K = np.arange(np.log(5e-5), np.log(10.5), _LOG_STEP)  # 1/Mpc, where the term's length has its usual value
 _LOG_A = np.log(11.0) * (np.cos(np.pi * np.arange(7) / 6) - 1) / 2  # from z = 0 to 10
+_BEFORE_DRAG = (np.arange(16) + 0.5) / 16 / 1030  # scale factors
+_OMEGA_PHOTONS, _NEUTRINO_SHARE, _NEUTRINO_KT = 2.47e-5, 0.23, 1.68e-4  # a species' density over the photons'; eV
+_LIGHT = 0.06  # eV: up to this mass, the dependence of its effect on the baryons is negligible
 _MASSES = {  # eV, from the least that each split allows
     "single": (0.0, 0.03, 0.06, 0.12, 0.2, 0.3, 0.45, 0.6),
     "equal": (0.0, 0.03, 0.06, 0.12, 0.2, 0.3, 0.45, 0.6),
@@ -77,6 +83,19 @@ class Shape(NamedTuple):
         """Over 150 Mpc, by equation 26 of Eisenstein and Hu (arXiv:astro-ph/9709112)."""
         return math.log(44.5 * math.log(9.83 / self.omega_cb) / math.sqrt(1 + 10 * self.omega_b**0.75) / 150)
 
+    @property
+    def log_horizon_shift(self) -> float:
+        """ln of the factor by which the neutrinos' mass shortens the sound horizon, and so moves the oscillations.
+
+        The density of a massive species is by equation 26 of Komatsu et al. (arXiv:1001.4538).
+        """
+        a, species = _BEFORE_DRAG, 1 if self.mass_split == "single" else 3
+        gain = (1 + (0.3173 * a * self.m_nu / species / _NEUTRINO_KT) ** 1.83) ** (1 / 1.83) - 1
+        density = _OMEGA_PHOTONS * (1 + 3 * _NEUTRINO_SHARE) + self.omega_cb * a  # times a^4
+        steps = (density * (1 + 0.75 * self.omega_b * a / _OMEGA_PHOTONS)) ** -0.5
+        faster = np.sqrt(1 + species * _NEUTRINO_SHARE * _OMEGA_PHOTONS * gain / density)
+        return math.log(np.sum(steps / faster) / steps.sum())
+
 
 def _shape_of(arguments: Mapping[str, Any]) -> Shape:
     h_squared = arguments["h"] ** 2
@@ -89,7 +108,13 @@ def _shape_of(arguments: Mapping[str, Any]) -> Shape:
 def out_of_range(arguments: Mapping[str, Any], z_max: float) -> str | None:
     """Why the cosmology with CCL's `arguments` cannot be interpolated, if it cannot."""
     shape = _shape_of(arguments)
-    others = {"omega_b / omega_cb": shape.omega_b / shape.omega_cb, "w0 + wa": shape.w0 + shape.wa, "z_max": z_max}
+    others = {
+        "omega_b / omega_cb": shape.omega_b / shape.omega_cb,
+        "omega_b^2 / omega_cb": shape.omega_b**2 / shape.omega_cb,
+        "Omega_nu / Omega_m": shape.m_nu / (shape.m_nu + NEUTRINO_EV * shape.omega_cb),
+        "w0 + wa": shape.w0 + shape.wa,
+        "z_max": z_max,
+    }
     return first_outside(shape._asdict() | others, RANGE)
 
 
@@ -181,18 +206,36 @@ def _neutrino_shape(omega_cb: float, matter: float = 0.3) -> Shape:
     return Shape(omega_cb, min(LATTICE_OMEGA_B, omega_cb / 2), matter)
 
 
+@lru_cache(maxsize=512)
+def _mass_effect(massive: Shape) -> FloatArray:
+    """omega_cb times what the mass changes at fixed omega_cb, beyond moving the oscillations: nearly a constant.
+
+    The length is the sound horizon of `_neutrino_shape`, with the shift that the mass gives it.
+    """
+    if not massive.m_nu:
+        return np.zeros((_LOG_A.size, _LOG_K.size))
+    length = _neutrino_shape(massive.omega_cb).log_sound_horizon
+    aligned = CubicSpline(_LOG_K, _exponent(massive, length), axis=1)(_LOG_K - massive.log_horizon_shift)
+    return massive.omega_cb * (aligned - _exponent(massive._replace(m_nu=0.0, mass_split="equal"), length))
+
+
 def _neutrino_term(shape: Shape) -> FloatArray:
-    """What the mass changes at fixed omega_cb. It goes nearly as 1 / omega_cb, which is taken out."""
+    """The mass's effect at the baryon density of `_neutrino_shape`, and its slope with that density."""
 
-    def table(omega_cb: float, matter: float, mass: float) -> FloatArray:
-        massless = _neutrino_shape(omega_cb, matter)
-        massive = massless._replace(m_nu=mass, mass_split=shape.mass_split) if mass else massless
-        length = massless.log_sound_horizon
-        return omega_cb * (_exponent(massive, length) - _exponent(massless, length))
+    def node(omega_cb: float, matter: float, mass: float) -> Shape:
+        return _neutrino_shape(omega_cb, matter)._replace(m_nu=mass, mass_split=shape.mass_split)
 
+    def halving_baryons(omega_cb: float, mass: float) -> FloatArray:
+        usual = node(omega_cb, _OMEGA_M[3], mass if mass > _LIGHT else 0.0)
+        return _mass_effect(usual._replace(omega_b=usual.omega_b / 2)) - _mass_effect(usual)
+
+    density, mass = _log_stencil(shape.omega_cb, _OMEGA_CB, 3), _stencil(shape.m_nu, _MASSES[shape.mass_split], 3)
     matter = _log_stencil(_lambda_equivalent(shape), _OMEGA_M, 2)
-    mass = _stencil(shape.m_nu, _MASSES[shape.mass_split], 3)
-    return _interpolate(table, _log_stencil(shape.omega_cb, _OMEGA_CB, 3), matter, mass) / shape.omega_cb
+    term = _interpolate(lambda *values: _mass_effect(node(*values)), density, matter, mass)
+    deficit = 1 - shape.omega_b / _neutrino_shape(shape.omega_cb).omega_b
+    if abs(deficit) > 1e-9:
+        term += 2 * deficit * _interpolate(halving_baryons, density, mass)
+    return term / shape.omega_cb
 
 
 def _dark_energy_term(shape: Shape) -> FloatArray:
@@ -210,7 +253,7 @@ def _dark_energy_term(shape: Shape) -> FloatArray:
 def _small_terms(shape: Shape) -> Iterator[tuple[FloatArray, float]]:
     """Each with the logarithm of its length."""
     if shape.m_nu:
-        yield _neutrino_term(shape), _neutrino_shape(shape.omega_cb).log_sound_horizon
+        yield _neutrino_term(shape), _neutrino_shape(shape.omega_cb).log_sound_horizon + shape.log_horizon_shift
     if (shape.w0, shape.wa) != (-1.0, 0.0):
         yield _dark_energy_term(shape), math.log(0.7 / shape.h)
 
@@ -218,7 +261,7 @@ def _small_terms(shape: Shape) -> Iterator[tuple[FloatArray, float]]:
 @lru_cache(maxsize=4)
 def _interpolated_exponent(shape: Shape) -> tuple[FloatArray, FloatArray]:
     """ln k, and the exponent on `_LOG_A` and ln k."""
-    log_k, exponent = _LOG_K - shape.log_sound_horizon, _shape_term(shape)
+    log_k, exponent = _LOG_K - shape.log_sound_horizon - shape.log_horizon_shift, _shape_term(shape)
     for term, log_length in _small_terms(shape):
         exponent += [np.interp(log_k, _LOG_K - log_length, row) for row in term]
     return log_k, exponent
