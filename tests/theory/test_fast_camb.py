@@ -63,11 +63,12 @@ def test_between_the_nodes(change, mass_split):
 
 
 @pytest.mark.slow
-def test_heavy_neutrinos_with_few_baryons():
-    """The mass moves the oscillations, whose size the baryons set. Leaving that out was wrong by over 1%."""
+@pytest.mark.parametrize("dark_energy", [{}, {"w0": -1.4, "wa": -1.4}])
+def test_heavy_neutrinos_with_few_baryons(dark_energy):
+    """The mass moves the oscillations, whose size the baryons set. That was once left out."""
     h_squared = (0.09 + 0.45 / 93.14) / 0.35
     params = {"Omega_m": 0.35, "h": h_squared**0.5, "Omega_b": 0.012239 / h_squared, "m_nu": 0.45}
-    assert_is_camb(COSMOLOGY | params, 2e-3)
+    assert_is_camb(COSMOLOGY | params | dark_energy, 2e-3)
 
 
 def test_outside_its_range_it_runs_camb_and_says_so(monkeypatch, caplog):
@@ -82,6 +83,7 @@ def test_outside_its_range_it_runs_camb_and_says_so(monkeypatch, caplog):
         ({"Omega_b": 0.02}, 2, "omega_b ="),
         ({"Omega_m": 0.15, "h": 0.85, "Omega_b": 0.065}, 2, "omega_b^2 / omega_cb"),
         ({"Omega_m": 0.15, "m_nu": 0.5}, 2, "Omega_nu / Omega_m"),
+        ({"Omega_m": 0.2, "m_nu": 0.4, "w0": -0.5}, 2, "Omega_DE(z = 3)"),
         ({"m_nu": 0.7}, 2, "m_nu"),
         ({"w0": -0.8, "wa": 0.5}, 2, "w0 + wa"),
         ({}, 12, "z_max"),

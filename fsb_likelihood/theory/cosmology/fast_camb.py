@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyccl as ccl
+from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import CubicSpline
 
 from ...core.interpolation import lagrange_weights
@@ -41,6 +42,7 @@ RANGE = {
     "Omega_m": (0.1, 0.7),
     "m_nu": (0.0, 0.6),
     "Omega_nu / Omega_m": (0.0, 0.065),
+    "Omega_DE(z = 3) Omega_nu / Omega_m": (0.0, 0.008),  # early dark energy changes how far neutrinos stream
     "w0": (-2.0, -0.4),
     "w0 + wa": (-4.0, -0.4),
     "z_max": (0.0, 9.0),
@@ -52,6 +54,7 @@ _PIVOT = 0.05  # 1/Mpc
 _LOG_STEP = 0.03
 _LOG_K = np.arange(np.log(5e-5), np.log(10.5), _LOG_STEP)  # 1/Mpc, where the term's length has its usual value
 _LOG_A = np.log(11.0) * (np.cos(np.pi * np.arange(7) / 6) - 1) / 2  # from z = 0 to 10
+_ROUGH_LOG_A = np.linspace(np.log(1e-3), 0.0, 100)
 _BEFORE_DRAG = (np.arange(16) + 0.5) / 16 / 1030  # scale factors
 _OMEGA_PHOTONS, _NEUTRINO_SHARE, _NEUTRINO_KT = 2.47e-5, 0.23, 1.68e-4  # a species' density over the photons'; eV
 _LIGHT = 0.06  # eV: up to this mass, the dependence of its effect on the baryons is negligible
@@ -105,13 +108,20 @@ def _shape_of(arguments: Mapping[str, Any]) -> Shape:
     return Shape(omega_cb, arguments["Omega_b"] * h_squared, matter, *others)
 
 
+def _matter_share(a: Any, matter: Any, w0: float, wa: float) -> Any:
+    """Omega_m(a), without radiation."""
+    return 1 / (1 + (1 / matter - 1) * a ** (-3 * (w0 + wa)) * np.exp(3 * wa * (a - 1)))
+
+
 def out_of_range(arguments: Mapping[str, Any], z_max: float) -> str | None:
     """Why the cosmology with CCL's `arguments` cannot be interpolated, if it cannot."""
     shape = _shape_of(arguments)
+    neutrinos = shape.m_nu / (shape.m_nu + NEUTRINO_EV * shape.omega_cb)
     others = {
         "omega_b / omega_cb": shape.omega_b / shape.omega_cb,
         "omega_b^2 / omega_cb": shape.omega_b**2 / shape.omega_cb,
-        "Omega_nu / Omega_m": shape.m_nu / (shape.m_nu + NEUTRINO_EV * shape.omega_cb),
+        "Omega_nu / Omega_m": neutrinos,
+        "Omega_DE(z = 3) Omega_nu / Omega_m": neutrinos * (1 - _matter_share(0.25, shape.Omega_m, shape.w0, shape.wa)),
         "w0 + wa": shape.w0 + shape.wa,
         "z_max": z_max,
     }
@@ -188,18 +198,27 @@ def _shape_term(shape: Shape) -> FloatArray:
     return _interpolate(table, cold, _log_stencil(shape.omega_b, _OMEGA_B, 4))
 
 
+def _rough_log_growth(matter: Any, w0: float = -1.0, wa: float = 0.0) -> FloatArray:
+    """ln D at `_ROUGH_LOG_A`, up to a constant, for f = Omega_m(a)^0.55. `matter` may be a column."""
+    return cumulative_trapezoid(_matter_share(np.exp(_ROUGH_LOG_A), matter, w0, wa) ** 0.55, _ROUGH_LOG_A, initial=0)
+
+
 def _lambda_equivalent(shape: Shape) -> float:
-    """The Omega_m with which a cosmological constant slows the growth as much, for f = Omega_m(a)^0.55."""
+    """The Omega_m of the lattice's span with which a cosmological constant slows the growth most nearly as much."""
     if (shape.w0, shape.wa) == (-1.0, 0.0):
         return shape.Omega_m
-    a, trials = np.geomspace(0.01, 1.0, 40), np.geomspace(0.01, 0.99, 60)
+    trials = np.geomspace(_OMEGA_M[0], 0.99, 40)
+    wanted = _rough_log_growth(shape.Omega_m, shape.w0, shape.wa)[-1]
+    return float(np.interp(wanted, _rough_log_growth(trials[:, None])[:, -1], trials))
 
-    def summed_rate(matter: Any, w0: float, wa: float) -> Any:
-        dark_energy = (1 / matter - 1) * a ** (-3 * (w0 + wa)) * np.exp(3 * wa * (a - 1))
-        return np.trapezoid((1 + dark_energy) ** -0.55)
 
-    wanted = summed_rate(shape.Omega_m, shape.w0, shape.wa)
-    return float(np.interp(wanted, summed_rate(trials[:, None], -1.0, 0.0), trials))
+def _at_equal_growth(term: FloatArray, matter: float, shape: Shape) -> FloatArray:
+    """Neutrinos hold structure back as it grows. So their `term` for Lambda and this `matter` goes with D, not a."""
+    if (shape.w0, shape.wa) == (-1.0, 0.0):
+        return term
+    histories = (_rough_log_growth(matter), _rough_log_growth(shape.Omega_m, shape.w0, shape.wa))
+    known, wanted = (np.interp(_LOG_A, _ROUGH_LOG_A, each) for each in histories)
+    return CubicSpline(known[::-1], term[::-1], bc_type="natural")(wanted)
 
 
 def _neutrino_shape(omega_cb: float, matter: float = 0.3) -> Shape:
@@ -230,12 +249,12 @@ def _neutrino_term(shape: Shape) -> FloatArray:
         return _mass_effect(usual._replace(omega_b=usual.omega_b / 2)) - _mass_effect(usual)
 
     density, mass = _log_stencil(shape.omega_cb, _OMEGA_CB, 3), _stencil(shape.m_nu, _MASSES[shape.mass_split], 3)
-    matter = _log_stencil(_lambda_equivalent(shape), _OMEGA_M, 2)
-    term = _interpolate(lambda *values: _mass_effect(node(*values)), density, matter, mass)
+    matter = _lambda_equivalent(shape)
+    term = _interpolate(lambda *values: _mass_effect(node(*values)), density, _log_stencil(matter, _OMEGA_M, 2), mass)
     deficit = 1 - shape.omega_b / _neutrino_shape(shape.omega_cb).omega_b
     if abs(deficit) > 1e-9:
         term += 2 * deficit * _interpolate(halving_baryons, density, mass)
-    return term / shape.omega_cb
+    return _at_equal_growth(term, matter, shape) / shape.omega_cb
 
 
 def _dark_energy_term(shape: Shape) -> FloatArray:
