@@ -55,7 +55,7 @@ def test_amplitude_tilt_and_growth_factor_out():
     [
         ({"Omega_m": 0.33, "Omega_b": 0.054, "sigma8": 1.1}, "single"),
         ({"Omega_m": 0.33, "Omega_b": 0.054, "w0": -0.8, "wa": -0.7}, "single"),
-        ({"Omega_m": 0.35, "Omega_b": 0.054, "m_nu": 0.1}, "inverted"),
+        ({"Omega_m": 0.35, "Omega_b": 0.0223 / 0.677**2, "m_nu": 0.1}, "inverted"),
     ],
 )
 def test_between_the_nodes(change, mass_split):
