@@ -69,6 +69,12 @@ def _info(arguments: Arguments) -> None:
     print(describe(arguments.data, arguments.layout))
 
 
+def _export(arguments: Arguments) -> None:
+    from .export import export
+
+    export(arguments.data, arguments.output, arguments.layout, arguments.force)
+
+
 def _ensemble_options(arguments: Arguments) -> dict[str, Any]:
     return {name: getattr(arguments, name) for name in ("count", "kind", "processes")} | {"overwrite": arguments.force}
 
@@ -192,7 +198,10 @@ def build_parser() -> argparse.ArgumentParser:
     plot("--params", nargs="+", default=[], help="for the triangle (default: the sampled ones)")
     plot("--format", choices=["png", "pdf", "svg"], default="png")
     output(plot, "plots", "folder")
-    for add in (info, init, plot):
+    export = command(_export, "write the C_ell for a code that knows no pixel window", "cmass.sacc.fits -o cl.fits")
+    export("data", type=_path, help="SACC file")
+    output(export, "cl.sacc.fits", "SACC file")
+    for add in (info, init, plot, export):
         meaning = "the likelihood's option, for another pipeline's file: a yaml file, or text such as '{nside: 512}'"
         add("--layout", type=_mapping, help=meaning)
 

@@ -42,7 +42,7 @@ cuts: []
 # For a covariance from mocks: sellentin_heavens or hartlap.
 covariance_correction: sellentin_heavens
 # What another pipeline's file leaves out: nside, nfilters, filter_edges, band_width, noise_subtracted,
-# and nbar: {tracer: galaxies per steradian}.
+# apply_beam, and nbar: {tracer: galaxies per steradian}.
 layout: {}
 # Of the derived parameters chi2_cl and chi2_fsb. A second FSBLikelihood in one run needs another.
 chi2_prefix: chi2

@@ -15,7 +15,7 @@ from fsb_likelihood import InputError, __version__, predict
 from fsb_likelihood.commands.cli import build_parser, main
 from fsb_likelihood.dataset.read import from_sacc, load_sacc
 
-COMMANDS = ["demo", "measure", "info", "init", "report", "predict", "forecast", "plot", "simulate", "validate"]
+COMMANDS = ["demo", "measure", "info", "export", "init", "report", "predict", "forecast", "plot", "simulate", "validate"]
 
 
 @pytest.mark.parametrize("command", COMMANDS)
@@ -48,6 +48,11 @@ def test_info(fsb):
     output = fsb("info data/example.sacc.fits")
     assert cells(output, "all")[-2:] == [str(len(data)), f"{wanted:.1f}"]
     assert cells(output, "cmass")[:2] == ["galaxies", "0.570"]
+
+
+def test_export(fsb):
+    fsb("export data/example.sacc.fits")
+    assert load_sacc("cl.sacc.fits").get_data_types() == ["galaxy_density_cl"]
 
 
 def test_predict_and_plot(fsb, tmp_path):
