@@ -15,6 +15,7 @@ import healpy as hp
 import numpy as np
 import pyccl as ccl
 from cobaya.model import get_model
+from cobaya.yaml import yaml_load_file
 
 import fsb_likelihood
 from fsb_likelihood.commands.init.run import Request, init
@@ -201,9 +202,9 @@ def write_four_samples_with_lensing(mask_file, folder):
 
 
 def recommended_step(run_file):
-    """All three parameters move, and every nuisance parameter is fitted again and drawn."""
-    model, rng = get_model(str(run_file)), np.random.default_rng(0)
-    points = [model.prior.reference(random_state=rng) for _ in range(20)]
+    """All three parameters move as far as in a chain, and every nuisance parameter is fitted again and drawn."""
+    model, proposal = get_model(str(run_file)), yaml_load_file(str(run_file))["sampler"]["mcmc"]["covmat"]
+    points = np.random.default_rng(0).multivariate_normal([0.816, 0.309, 0.677], proposal, 20)
 
     def steps():
         for point in points:

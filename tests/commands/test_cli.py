@@ -15,7 +15,19 @@ from fsb_likelihood import InputError, __version__, predict
 from fsb_likelihood.commands.cli import build_parser, main
 from fsb_likelihood.dataset.read import from_sacc, load_sacc
 
-COMMANDS = ["demo", "measure", "info", "export", "init", "report", "predict", "forecast", "plot", "simulate", "validate"]
+COMMANDS = [
+    "demo",
+    "measure",
+    "info",
+    "export",
+    "init",
+    "report",
+    "predict",
+    "forecast",
+    "plot",
+    "simulate",
+    "validate",
+]
 
 
 @pytest.mark.parametrize("command", COMMANDS)

@@ -63,6 +63,7 @@ class Axis:
         self._monomials = Derivatives(exponents[np.ix_(self._rows, variables)])
         self._other_exponents = exponents[np.ix_(self._rows, self._others)]
         self._shared = np.flatnonzero(self._other_exponents.any(axis=1))
+        self._bend = np.zeros((_NODES, variables.size))  # of the last path from a straight line; it saves Newton a step
 
     def _own_cost(self, cost: Cost, best: BestFit) -> Cost:
         """The cost above the best fit's, as a function of this sample's variables alone."""
@@ -97,7 +98,8 @@ class Axis:
         covariance = covariance[self.variables][:, self.variables]
         variance = float(self._axis @ covariance @ self._axis)
         offsets, bounded = self._offsets(own_cost, centre, np.sqrt(variance), wide)
-        starts = centre + offsets[:, None] * (covariance @ self._axis) / variance
+        line = centre + offsets[:, None] * (covariance @ self._axis) / variance
+        starts = line + (0.0 if wide else self._bend)
         kept_positive = own_cost.positive & (self._axis == 0)
         starts[:, kept_positive] = np.maximum(starts[:, kept_positive], 0.3 * centre[kept_positive])
         minima = minimise(own_cost, starts, tolerance=3e-3, directions=self._across)
@@ -111,6 +113,8 @@ class Axis:
         refined = _refinement(offsets.size) @ log_density
         density = np.exp(refined - refined.max())
         integral = (density.sum() - (density[0] + density[-1]) / 2) * (offsets[1] - offsets[0]) / 8
+        if not wide:
+            self._bend = np.zeros_like(line) if matters[0] or matters[-1] else minima.x - line
         # Another peak may lie between the nodes.
         costs = np.where(matters[np.arange(refined.size) // 8], _refinement(offsets.size) @ minima.cost, np.inf)
         deepest, lowest = (

@@ -82,7 +82,7 @@ class Marginaliser:
 
     def _best_fit(self, cost: Cost, start: FloatArray) -> tuple[BestFit, float]:
         for each in (start, self._first_guess):
-            minimum = minimise(cost, each[None], tolerance=1e-9)
+            minimum = minimise(cost, each[None], tolerance=1e-5)
             if minimum.converged[0]:
                 _, pulls, table = cost.evaluate(minimum.x)
                 values, slopes = self._derivatives.values(table)[0], self._derivatives.slopes(table)[0]

@@ -38,7 +38,7 @@ def make_cosmology(
             if _slow_points.add():
                 log.warning("fast_camb runs CAMB itself, as %s (%d such points so far).", reason, _slow_points.count)
 
-        # With wa, CCL's own halofit is used: it finds an effective w through the distance to last scattering.
+        # With wa, CCL's own halofit is used, as ours is for a constant w.
         evolving = arguments["wa"] != 0
         linear = "eisenstein_hu" if transfer_function == "eisenstein_hu" else RescaledCamb(arguments, z_max)
         with short_splines(z_max, full_background=evolving):

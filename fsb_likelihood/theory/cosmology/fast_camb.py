@@ -25,7 +25,7 @@ from ...core.interpolation import lagrange_weights
 from ...runtime.arrays import FloatArray
 from ...runtime.cache import cached_array
 from ...runtime.files import fingerprint
-from ..matter.halofit import halofit_boost, top_hat_variance
+from ..matter.halofit import halofit_boost, on_wavenumbers, top_hat_variance
 from .background import TABLE_A, Growth, background_table, linear_growth
 from .boltzmann_camb import REFERENCE_A_S, run_camb
 from .parameters import NEUTRINO_EV, ccl_cosmology, first_outside
@@ -311,8 +311,8 @@ def fast_camb_cosmology(arguments: Mapping[str, Any], z_max: float) -> ccl.Cosmo
         return {"a": a, "k": k, "delta_matter:delta_matter": power}
 
     tables = {"background": background_table(bare), "growth": growth.for_ccl, "pk_linear": table(linear)}
-    if arguments["wa"]:  # CCL's own halofit finds an effective w
+    if arguments["wa"]:  # our halofit is for a constant w
         with short_splines(z_max, full_background=True):
             return ccl.CosmologyCalculator(**arguments, **tables, nonlinear_model="halofit")
-    boost = halofit_boost(bare, ccl.Pk2D(a_arr=a, lk_arr=log_k, pk_arr=np.log(linear)), a, k, linear)
+    boost = halofit_boost(bare, a, k, linear, on_wavenumbers(log_k, linear))
     return ccl.CosmologyCalculator(**arguments, **tables, pk_nonlin=table(boost * linear))

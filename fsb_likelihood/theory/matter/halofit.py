@@ -45,11 +45,19 @@ def nonlinear_scale(variance: FloatArray) -> tuple[FloatArray, FloatArray, Float
     return np.exp(-log_radius), slope - 3, curvature
 
 
+def on_wavenumbers(log_k: FloatArray, power: FloatArray) -> FloatArray:
+    """A spectrum (n_a, n_k) on `WAVENUMBERS`, by power laws between its nodes and beyond them."""
+    cell = np.clip(np.searchsorted(log_k, np.log(WAVENUMBERS)) - 1, 0, log_k.size - 2)
+    share = (np.log(WAVENUMBERS) - log_k[cell]) / (log_k[cell + 1] - log_k[cell])
+    log_power = np.log(power)
+    return np.exp((1 - share) * log_power.take(cell, axis=1) + share * log_power.take(cell + 1, axis=1))
+
+
 def halofit_boost(
-    cosmo: ccl.Cosmology, spectrum: ccl.Pk2D, a: FloatArray, k: FloatArray, linear: FloatArray
+    cosmo: ccl.Cosmology, a: FloatArray, k: FloatArray, linear: FloatArray, wide_linear: FloatArray
 ) -> FloatArray:
-    """P_NL / P_L by the appendix of Takahashi et al. The linear `spectrum` has the values `linear` (n_a, n_k)."""
-    k_nl, n, c = nonlinear_scale(variance_steps(spectrum(WAVENUMBERS, a)))
+    """P_NL / P_L by the appendix of Takahashi et al. P_L is `linear` (n_a, n_k), and `wide_linear` on `WAVENUMBERS`."""
+    k_nl, n, c = nonlinear_scale(variance_steps(wide_linear))
     omega = ccl.omega_x(cosmo, a, "matter")[:, None]
     omega_de = ccl.omega_x(cosmo, a, "dark_energy")[:, None]
     dark_energy, flat = omega_de * (1 + cosmo["w0"]), omega_de / (1 - omega)
@@ -77,7 +85,7 @@ class Halofit(ccl.emulators.EmulatorPk):
         linear = cosmo.get_linear_power()
         a, log_k, power = linear.get_spline_arrays()
         orders = {"extrap_order_lok": linear.extrap_order_lok, "extrap_order_hik": linear.extrap_order_hik}
-        log_power = np.log(power * halofit_boost(cosmo, linear, a, np.exp(log_k), power))
+        log_power = np.log(power * halofit_boost(cosmo, a, np.exp(log_k), power, linear(WAVENUMBERS, a)))
         return ccl.Pk2D(a_arr=a, lk_arr=log_k, pk_arr=log_power, is_logp=True, **orders)
 
     def _get_pk_at_a(self, cosmo: ccl.Cosmology, a: FloatArray) -> tuple[FloatArray, FloatArray]:

@@ -35,7 +35,6 @@ class OneLoop:
 
     def __init__(self) -> None:
         self._fastpt = fastpt.FASTPT(_K, low_extrap=-5.0, high_extrap=3.0, n_pad=_K.size)
-        self._spline = CubicSpline(_LOG_K, np.eye(_K.size), bc_type="natural").c.transpose(0, 2, 1).copy()
         self._linear, self._pieces = np.ones_like(_K), np.zeros(0)
 
     def _integrals(self, linear: FloatArray) -> FloatArray:
@@ -54,6 +53,7 @@ class OneLoop:
         linear = cosmo.get_linear_power()(_K, 1.0, cosmo)
         ratio = linear / self._linear
         if np.ptp(ratio) > 1e-9 * ratio[0]:
-            self._linear, self._pieces = linear, self._integrals(linear) @ self._spline
+            spline = CubicSpline(_LOG_K, self._integrals(linear), axis=1, bc_type="natural")
+            self._linear, self._pieces = linear, spline.c.transpose(0, 2, 1).copy()
             return LoopTable(self._pieces)
         return LoopTable(ratio[0] ** 2 * self._pieces)

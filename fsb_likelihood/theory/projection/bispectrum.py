@@ -21,6 +21,7 @@ from .sightline import Sightline
 
 MODELS = ("tree", "bihalofit")
 T = TypeVar("T")
+_FEW_WEIGHTS = 20  # with more integrals than this, it is quicker to form the products of P first
 
 _KERNELS = KERNELS | {"cosine": combine_kernels((1.0, KERNELS["tidal"]), (1 / 3, KERNELS["quadratic"]))}
 
@@ -50,6 +51,8 @@ class BispectrumNodes:
 
     def pair_integrals(self, power: FloatArray, weights: FloatArray) -> FloatArray:
         """The sum over z of weights(z) power(z, l1) power(z, l2): from (n_z, n_node) and (n, n_z) to (n, n_pair)."""
+        if len(weights) > _FEW_WEIGHTS:
+            return weights @ (power.take(self.pairs[0], axis=1) * power.take(self.pairs[1], axis=1))
         weighted = (power.T * weights[:, None]).reshape(-1, len(power))
         return (weighted @ power).reshape(len(weights), -1).take(self._flat_pairs, axis=1)
 
