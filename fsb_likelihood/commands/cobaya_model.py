@@ -12,6 +12,8 @@ from cobaya.input import update_info
 from cobaya.model import get_model
 
 from ..components.likelihood import FSBLikelihood
+from ..components.surroundings import drivers
+from ..likelihood.advice import amplitude_warning
 from ..likelihood.marginal.newton import NoFit
 from ..runtime.arrays import FloatArray
 from ..runtime.errors import InputError, suggestion
@@ -61,6 +63,10 @@ class CobayaModel:
     def labels(self) -> dict[str, str]:
         """In LaTeX, by the names that the chain has."""
         return self.model.parameterization.labels()
+
+    def amplitude_warning(self) -> str | None:
+        """The likelihood's own, for a model that biases the amplitude."""
+        return amplitude_warning(self.analysis, lambda name: drivers(self.model, name))
 
     def _move_to(self, point: Mapping[str, float]) -> dict[str, float]:
         """Compute the templates at the sampled parameters in `point`. Returns all of the model's inputs."""

@@ -95,13 +95,13 @@ class Wick:
     def n32(self, fsb: Statistic, cl: Statistic, bispectrum: Callable[[tuple[str, ...]], Separable]) -> FloatArray:
         """The N32 block (n_band, n_band) of the covariance of an FSB at l and a spectrum at l' on the full sky.
 
-        For one field it is 4 W_l' C_l' sum_k (2k + 1) / (4 pi) (l l' k; 0 0 0)^2 W_k b(l', k, l): eq. 26, in the form
+        For one field it is 4 W_l' C_l' sum_L (2L + 1) / (4 pi) (l l' L; 0 0 0)^2 W_L b(l', L, l): eq. 26, in the form
         of eq. C10. In general it is a sum over each `Pairing`. `bispectrum` gives b for any three fields.
         """
         block = np.zeros((self.edges.size - 1,) * 2)
         for pairing in n32_pairings(fsb, cl):
             shape = bispectrum((pairing.z, pairing.b.tracer, fsb.tracers[2]))
-            # The axes i, j and k run over the shape's functions of l', of the summed multipole and of l; m over nodes.
+            # The axes i, j and k run over the shape's functions of l', L and l; m over nodes.
             at_cl = self._band_rows(self.filtered_spectrum(pairing.a, pairing.y) * shape.functions)  # (i, band, m)
             summed = self.quadrature.correlation(self.filters[pairing.b.filter] * shape.functions)  # (j, m)
             at_fsb = self._band_rows(shape.functions)  # (k, band, m)

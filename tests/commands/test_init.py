@@ -58,6 +58,16 @@ def test_flags_reach_the_file(fsb):
     assert "slope s" not in output
 
 
+def test_risky_choices_are_named(fsb):
+    output = " ".join(
+        fsb(f"init data/lrg.sacc.fits {QUICK} --free sigma8 w0 --set lrg_dz=0.03 lrg_b2=0 wa=0.5").split()
+    )
+    assert "shifts the n(z), with no error" in output
+    assert "does not free lrg_b2" in output
+    assert "at fixed Omega_m = 0.309" in output
+    assert opened().logpost([0.8, -0.8]) == -np.inf
+
+
 def test_with_a_fixed_cosmology_the_linear_biases_are_sampled(fsb):
     fsb(f"init data/tomography.sacc.fits {QUICK} --set sigma8=0.816 Omega_m=0.309")
     model = opened()
@@ -108,6 +118,7 @@ def test_odd_names_go_through_to_the_report(name, fsb):
         (f"--free m_nu {QUICK}", "knows nothing of m_nu"),
         ("--set lrg_z=1", "Did you mean"),
         (f"--set Omega_m=2 {QUICK}", "no prediction"),
+        ("--set lrg_b1=-2", "cannot be negative"),
         ("-o run.txt", ".yaml"),
     ],
 )

@@ -107,4 +107,5 @@ def test_one_bad_statistic_is_named(tmp_path):
 
     _, flags = flags_of(zigzag, tmp_path)
     assert flags.endswith("The model does not fit C_ell kappa x lrg.")
+    assert "C_ell does not fit even by itself" in flags
     assert "parts fit" not in flags

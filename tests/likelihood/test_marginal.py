@@ -133,6 +133,15 @@ def test_the_value_does_not_depend_on_the_steps_before():
     assert_allclose([log_likelihood(model, each) for each in amplitudes[order]], rising[order], atol=0.03)
 
 
+def test_a_few_points_give_a_smooth_likelihood():
+    """The posterior of b2 is then flat on one side and a wall on the other, where fits fail by thousands."""
+    priors = {"*_b1": None, "*_b2": [0, 2], "*_bs": [-0.6, 1], "lrg_bk2": [0, 20], "*_s": [0.4, 0.2]}
+    few = {"use": ["cl"], "ell_min": 142, "ell_max": 202, "cuts": [{"tracers": "kappa", "use": False}]}
+    model = model_of(LRG, FREE | {"sigma8": {"prior": [0, 3]}}, marginalise=priors, jeffreys=True, **ONE_LOOP | few)
+    values = [log_likelihood(model, each) for each in np.linspace(1.0, 2.0, 30)]
+    assert np.abs(np.diff(values, 2)).max() < 0.2
+
+
 @pytest.mark.parametrize(
     ("options", "params", "message"),
     [

@@ -1,4 +1,4 @@
-"""The nuisance parameters of the recommended model, and their priors. docs/likelihood.md gives the sources."""
+"""The nuisance parameters of the recommended model, and their priors. docs/analysis.md gives the sources."""
 
 from collections.abc import Iterator
 from typing import NamedTuple

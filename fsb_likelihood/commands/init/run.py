@@ -11,7 +11,8 @@ import numpy as np
 from cobaya.yaml import yaml_load
 
 from ...dataset.read import from_sacc, load_sacc
-from ...likelihood.parameters import chain_name, nuisance_parameters
+from ...likelihood.parameters import NOISE_PARAMETERS, chain_name, nuisance_parameters
+from ...runtime.arrays import FloatArray
 from ...runtime.errors import InputError, suggestion
 from ...runtime.files import check_output, write_text
 from ...runtime.markdown import markdown_table
@@ -64,6 +65,9 @@ def _first_recipe(request: Request) -> Recipe:
         if name not in known:
             raise InputError(f"--set: the kept points have no parameter {name!r}. {suggestion(name, known)}")
     fixed = {name: value for name, value in request.values.items() if name not in PARAMETERS}
+    for name, value in fixed.items():
+        if name.endswith(("_b1", "_wz", *NOISE_PARAMETERS)) and value < 0:
+            raise InputError(f"--set: {name} cannot be negative")
 
     # A run file in another folder is probably run from there.
     path = request.data if request.output.parent.resolve() == Path.cwd() else request.data.absolute()
@@ -91,9 +95,8 @@ def _centred(recipe: Recipe) -> Recipe:
     return _with_priors(recipe, best)
 
 
-def _forecast(
-    errors: Mapping[str, list[float]], choices: Sequence[str], linear: Linearised, sampled: int
-) -> Iterator[str]:
+def _forecast(recipe: Recipe, covariances: Mapping[str, FloatArray], linear: Linearised, sampled: int) -> Iterator[str]:
+    errors = errors_of(covariances, linear)
     widths = dict(zip(errors, linear.widths, strict=True))
     decided = [name for name in errors if errors[name][-1] > PRIOR_DECIDES * widths[name]]
     shown = [name for place, name in enumerate(errors) if place < sampled or name.endswith(("_b1", "_b2"))]
@@ -106,13 +109,24 @@ def _forecast(
         ]
         for name in shown
     ]
-    yield "Expected errors, from a Fisher matrix:\n\n" + markdown_table(["Parameter", "Prior", *choices, ""], rows)
+    fixed = ", ".join(f"{name} = {value:g}" for name, value in recipe.cosmology.fixed.items())
+    yield textwrap.fill(f"Expected errors, from a Fisher matrix{', at fixed ' * bool(fixed)}{fixed}:", width=100)
+    yield markdown_table(["Parameter", "Prior", *covariances, ""], rows)
     if amplitude := next((name for name in decided if name in ("sigma8", "A_s")), None):
         yield textwrap.fill(
             f"The prior decides {amplitude}: these points hardly measure it, nor b1 apart from it. On these scales "
-            "galaxies alone give their product, and the FSB measures b2. A CMB lensing map would separate them.",
+            "the FSB measures b2. To separate the two takes the C_ell of galaxies, and their C_ell with CMB lensing "
+            "at a good signal-to-noise.",
             width=100,
         )
+
+
+def _cautions(recipe: Recipe, model: CobayaModel) -> Iterator[str]:
+    for name, value in recipe.fixed.items():
+        if name.endswith("_dz") and value:
+            yield f"{name} = {value:g} shifts the n(z), with no error. For an error, edit its prior in the file instead."
+    if warning := model.amplitude_warning():
+        yield warning
 
 
 def _only_the_user_knows(recipe: Recipe) -> Iterator[str]:
@@ -120,12 +134,12 @@ def _only_the_user_knows(recipe: Recipe) -> Iterator[str]:
     if "s" in unknown:
         yield (
             "The slope s of each sample's number counts, which sets its magnification. The file assumes 0.4 +- 0.2, "
-            "that is none; luminous red galaxies have about 1, which can move sigma8 by over a sigma."
+            "that is none; luminous red galaxies have about 1. To fix it, give --set SAMPLE_s=VALUE."
         )
     if "dz" in unknown:
         yield (
-            "The errors of each n(z). The file assumes a shift dz of 0.005 (1 + z) and an exact width, as for good "
-            "photometric redshifts. With spectroscopic ones, set dz = 0."
+            "The errors of each n(z). The file assumes a shift dz of 0 +- 0.005 (1 + z) and an exact width, as for "
+            "good photometric redshifts. For spectroscopic ones, give --set SAMPLE_dz=0."
         )
     if "noise" in unknown:
         yield (
@@ -153,9 +167,12 @@ def init(request: Request, overwrite: bool) -> str:
     counts = f"{kept.is_kind('cl').sum()} points of C_ell and {kept.is_kind('fsb').sum()} of the FSB"
     paragraphs = [
         f"Wrote {name}: {counts}; parameters: {sampled} sampled, {len(recipe.marginalised)} marginalised.",
-        *_bullets("Take care:", recipe.selection.notes),
-        *_forecast(errors_of(covariances, linear), list(covariances), linear, sampled),
-        *_bullets("Only you can know these. Edit the file, or give --set:", list(_only_the_user_knows(recipe))),
+        *_bullets("Take care:", [*recipe.selection.notes, *_cautions(recipe, model)]),
+        *_forecast(recipe, covariances, linear, sampled),
+        *_bullets(
+            "Only you can know these. Their priors are under `marginalise` in the file:",
+            list(_only_the_user_knows(recipe)),
+        ),
         f"Next: cobaya-run {name}, then fsb report {name}",
     ]
     return "\n\n".join(paragraphs)

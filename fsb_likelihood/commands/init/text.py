@@ -11,6 +11,7 @@ import numpy as np
 import yaml
 
 from ...runtime.arrays import FloatArray
+from ...theory.cosmology.parameters import EXTENSIONS
 from .cosmology import BARYON_DENSITY, FLAT_PRIORS, LABELS, LARGEST_EARLY_W, CosmologyChoice
 from .nuisance import Marginalised
 from .selection import Selection
@@ -106,11 +107,12 @@ def _params(recipe: Recipe) -> Iterator[str]:
     if cosmology.baryons_follow_h:
         yield f'  Omega_b: {{value: "lambda h: {BARYON_DENSITY} / h**2", derived: false}}  # from nucleosynthesis'
     yield from (f"  {flow(name)}: {flow(value)}" for name, value in (cosmology.fixed | recipe.fixed).items())
-    if "wa" in cosmology.sampled:
-        w0 = "w0" if "w0" in cosmology.sampled else flow(cosmology.fixed.get("w0", -1.0))
-        arguments = "w0, wa" if w0 == "w0" else "wa"
+    fixed_w = EXTENSIONS | cosmology.fixed
+    highest = sum(FLAT_PRIORS[name][1] if name in cosmology.sampled else fixed_w[name] for name in ("w0", "wa"))
+    if (free := [name for name in ("w0", "wa") if name in cosmology.sampled]) and highest > LARGEST_EARLY_W:
+        w0, wa = (name if name in free else flow(fixed_w[name]) for name in ("w0", "wa"))
         yield "\nprior:  # dark energy stays negligible at early times"
-        yield f'  early_dark_energy: "lambda {arguments}: 0 if {w0} + wa < {LARGEST_EARLY_W} else -np.inf"'
+        yield f'  early_dark_energy: "lambda {", ".join(free)}: 0 if {w0} + {wa} < {LARGEST_EARLY_W} else -np.inf"'
 
 
 def _sampler(recipe: Recipe) -> Iterator[str]:

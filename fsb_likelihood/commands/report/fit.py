@@ -89,14 +89,17 @@ def fit_of(model: CobayaModel, start: Mapping[str, float]) -> Fit:
 def fit_flags(fit: Fit) -> Iterator[str]:
     """The worst of n statistics is flagged at a p-value n times smaller."""
     poor = [name for name, each in fit.statistics.items() if each.p_value < POOR_FIT / len(fit.statistics)]
+    poor_alone = [name for name, each in fit.alone.items() if each.p_value < POOR_FIT / len(fit.alone)]
+    for name in poor_alone:
+        yield f"{name} does not fit even by itself."
     if fit.whole.p_value < POOR_FIT:
         yield f"The fit is poor: p = {fit.whole.p_value:.2g}."
-        if fit.alone and not any(each.p_value < POOR_FIT for each in fit.alone.values()):
+        if fit.alone and not poor_alone:
             yield (
                 "The parts fit, but the whole does not. C_ell and the FSB each fit alone, so they ask for different "
                 "parameters, or the covariance between them is wrong."
             )
-        elif len(fit.statistics) > 1 and not poor:
+        elif not fit.alone and len(fit.statistics) > 1 and not poor:
             yield (
                 "The parts fit, but the whole does not. No statistic stands out, so look at the covariance between "
                 "them, and at its overall size."

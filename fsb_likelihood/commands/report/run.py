@@ -10,8 +10,6 @@ import numpy as np
 from getdist import MCSamples
 from matplotlib.figure import Figure
 
-from ...components.surroundings import drivers
-from ...likelihood.advice import amplitude_warning
 from ...likelihood.chains import beside, burn_in, check_parameters, load_chain
 from ...likelihood.goodness import Goodness
 from ...likelihood.parameters import chain_name
@@ -50,7 +48,7 @@ def _model_flags(model: CobayaModel, info: Mapping[str, Any], root: str) -> Iter
         before = read_run(stored)
         if edited := [key for key in MODEL_BLOCKS[:-1] if before.get(key) != info.get(key)]:
             yield f"The run file's {' and '.join(edited)} changed after the chain ran. This page is on the chain's."
-    if warning := amplitude_warning(model.analysis, lambda name: drivers(model.model, name)):
+    if warning := model.amplitude_warning():
         yield warning
 
 

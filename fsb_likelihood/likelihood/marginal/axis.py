@@ -17,15 +17,23 @@ from ...runtime.arrays import FloatArray, IntArray
 from .derivatives import Derivatives
 from .newton import Cost, NoFit, minimise
 
-_REACH, _NODES, _MOST_NODES = 5.0, 11, 161  # the reach is in standard deviations
+_REACH, _NODES, _MOST_NODES = 5.0, 11, 201  # the reach is in standard deviations
 _FLAT_REACH = 30.0  # where no prior bounds the search for other peaks
-_NEGLIGIBLE = 7.0  # below the peak of the log density
+_WIDE_SPACING = 0.7  # of the nodes, in standard deviations; a posterior that needs them all is steep on one side
+_NEGLIGIBLE, _FLOOR = 7.0, 20.0  # below the peak of the log density
 
 
 @lru_cache(maxsize=16)
 def _refinement(count: int) -> FloatArray:
     """The cubic spline from `count` equally spaced nodes to a grid that is eight times finer."""
     return CubicSpline(np.arange(count), np.eye(count))(np.linspace(0, count - 1, 8 * count - 7))
+
+
+def _refined(log_density: FloatArray) -> FloatArray:
+    """On the finer grid. A far node can be lower by thousands, so the spline is kept from ringing."""
+    floored = np.maximum(log_density, log_density.max() - _FLOOR)
+    ceiling = np.repeat(np.maximum(floored[:-1], floored[1:]), 8) + 0.15  # a Gaussian's peak can be 1/8 above them
+    return np.minimum(_refinement(floored.size) @ floored, np.append(ceiling, floored[-1]))
 
 
 @dataclass(frozen=True)
@@ -89,7 +97,7 @@ class Axis:
         elif wide:
             lowest, highest = -_FLAT_REACH * sigma, _FLAT_REACH * sigma
         bound = -0.9999 * self._axis @ centre if cost.positive[used].any() else -np.inf
-        count = int(min(1 + np.ceil((highest - lowest) / sigma), _MOST_NODES)) if wide else _NODES
+        count = int(min(1 + np.ceil((highest - lowest) / (_WIDE_SPACING * sigma)), _MOST_NODES)) if wide else _NODES
         return np.linspace(max(lowest, bound), highest, count), bool(bound > lowest)
 
     def profile(self, cost: Cost, best: BestFit, covariance: FloatArray, *, wide: bool) -> Profile:
@@ -110,23 +118,23 @@ class Axis:
         matters = log_density > log_density.max() - _NEGLIGIBLE
         if not np.isfinite(log_density).all() or not minima.converged[matters].all():
             raise NoFit(f"the fit of the marginalised parameters of {self.name} did not converge")
-        refined = _refinement(offsets.size) @ log_density
-        density = np.exp(refined - refined.max())
-        integral = (density.sum() - (density[0] + density[-1]) / 2) * (offsets[1] - offsets[0]) / 8
         if not wide:
             self._bend = np.zeros_like(line) if matters[0] or matters[-1] else minima.x - line
-        # Another peak may lie between the nodes.
-        costs = np.where(matters[np.arange(refined.size) // 8], _refinement(offsets.size) @ minima.cost, np.inf)
-        deepest, lowest = (
-            (round(np.argmin(costs) / 8), costs.min()) if wide else (np.argmin(minima.cost), minima.cost.min())
-        )
+
+        # For a Gaussian, the trapezoidal rule at a spacing of one standard deviation is exact to 1e-8.
+        peak = log_density.max()
+        integral = np.trapezoid(np.exp(log_density - peak), offsets)
+        lowest, deepest = minima.cost.min(), int(np.argmin(minima.cost))
+        if wide:  # another peak may lie between the nodes
+            costs = -_refined(-minima.cost)
+            lowest, deepest = costs.min(), round(np.argmin(costs) / 8)
         return Profile(
-            log_correction=float(refined.max() + np.log(integral / np.sqrt(2 * np.pi * variance))),
+            log_correction=float(peak + np.log(integral / np.sqrt(2 * np.pi * variance))),
             reaches_edge=bool(matters[-1] or (matters[0] and not bounded)),
             lowest_cost=float(lowest),
             deepest=minima.x[deepest],
             path=minima.x,
-            density=density,
+            density=np.exp(_refined(log_density) - peak),
             hessians=minima.hessian,
             fisher=fisher,
         )
@@ -145,7 +153,8 @@ class Axis:
         cumulative = np.cumsum(profile.density) - profile.density / 2
         quantile = ndtr(along / np.sqrt(variance))
         place = np.interp(quantile * profile.density.sum(), cumulative, np.arange(cumulative.size))
-        cell = min(int(place), cumulative.size - 2)
-        weights = np.array([cell + 1 - place, place - cell]) @ _refinement(len(profile.path))[cell : cell + 2]
+        cell = min(int(place / 8), len(profile.path) - 2)
+        share = place / 8 - cell
+        on_path = (1 - share) * profile.path[cell] + share * profile.path[cell + 1]
         local = np.linalg.cholesky(profile.hessians[round(place / 8)])
-        return weights @ profile.path + self._across @ np.linalg.solve(local.T, white)
+        return on_path + self._across @ np.linalg.solve(local.T, white)

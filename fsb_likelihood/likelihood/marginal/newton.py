@@ -9,6 +9,7 @@ from .derivatives import Derivatives
 
 UNDETERMINED = "the data leave a combination of the marginalised parameters free; give them Gaussian priors"
 _MOST_STEPS, _MOST_HALVINGS = 60, 30
+_PATIENCE, _HOPELESS_COST = 12, 100.0  # a start still this far above the lowest after these steps is left there
 _SHORT_STEP = 1.0  # of gain in the cost
 
 
@@ -74,7 +75,8 @@ def minimise(cost: Cost, starts: FloatArray, *, tolerance: float, directions: Fl
     the lowest, and less than a quarter of that cost: those of little weight need little accuracy.
     """
     x, (value, pulls, table) = starts, cost.evaluate(starts)
-    for _ in range(_MOST_STEPS):
+    stuck = np.full(len(x), False)
+    for number in range(_MOST_STEPS):
         slopes = cost.monomials.slopes(table)
         gradient = (slopes @ pulls[..., None])[..., 0] + cost.precisions * (x - cost.means)
         against_gram = (slopes.reshape(-1, len(cost.gram)) @ cost.gram).reshape(slopes.shape)
@@ -92,16 +94,20 @@ def minimise(cost: Cost, starts: FloatArray, *, tolerance: float, directions: Fl
         step = step if directions is None else step @ directions.T
         excess = value - value.min()
         converged = np.abs(gain) < np.minimum(tolerance * (1 + excess) ** 2, tolerance + excess / 4)
-        if converged.all():
-            short = gain < _SHORT_STEP  # the last step is taken untested, so only where the parabola holds
+        given_up = stuck | ((excess > _HOPELESS_COST) & (number >= _PATIENCE))
+        if (converged | given_up).all():
+            short = converged & (
+                gain < _SHORT_STEP
+            )  # the last step is taken untested, so only where the parabola holds
             return Minima(x + short[:, None] * step, value - short * gain, fisher, curvature, converged)
 
-        for _ in range(_MOST_HALVINGS):
+        step[given_up] = 0.0
+        for halving in range(_MOST_HALVINGS + 1):
             trial, pulls, table = cost.evaluate(x + step)
             if not (worse := ~(trial <= value + 1e-7)).any():
                 break
-            step = np.where(worse[:, None], step / 2, step)
-        else:
-            break
+            if halving == _MOST_HALVINGS - 1:
+                stuck |= worse
+            step[worse] *= ~stuck[worse, None] / 2
         x, value = x + step, trial
     return Minima(x, value, fisher, curvature, converged)

@@ -129,15 +129,16 @@ class TripleContributions:
     def poisson_terms(self) -> Iterator[Contribution | Constant]:
         """The Poisson terms of the FSB (equation 33 of arXiv:2409.07980): those of the reduced bispectrum
 
-            b = noise_pair (C_l1 + C_l2 + C_l3) / nbar + noise_triple / nbar^2.
+            b = noise_pair N2 (C_l1 + C_l2 + C_l3) + noise_triple N3,
 
-        A sample that stands twice beside another field X has only C^gX / nbar, at the multipole of X. The C_ell
+        where N2 = 1 / nbar and N3 = 1 / nbar^2 for unweighted galaxies in an even survey.
+        A sample that stands twice beside another field X has only N2 C^gX, at the multipole of X. The C_ell
         takes its own two beams, and the constant takes none.
         """
         if not self._poisson:
             return
         setting, nodes, names = self._setting, self._nodes, self._names
-        inverse_density, inverse_density_squared = self._poisson
+        n2, n3 = self._poisson
         repeated, odd = max(names, key=names.count), min(names, key=names.count)
 
         beams = self._beams[repeated] * self._beams[odd]
@@ -146,9 +147,9 @@ class TripleContributions:
         noise_pair = setting.noise_factor(repeated, "noise_pair")
         spectrum = setting.spectrum_terms(repeated, odd)
         terms = [replace(term, monomial=tuple(sorted(term.monomial + noise_pair))) for term in spectrum]
-        yield Contribution(self._points, terms, matrix, None, inverse_density * self._correction["poisson_cl"])
+        yield Contribution(self._points, terms, matrix, None, n2 * self._correction["poisson_cl"])
 
         if len(set(names)) == 1:
             triangles = np.concatenate([nodes.shared(_one_leg, each, (2,)).sum(axis=1) for each in self._bare])
-            constant = inverse_density_squared * self._correction["poisson_const"] * triangles
+            constant = n3 * self._correction["poisson_const"] * triangles
             yield Constant(self._points, setting.noise_factor(repeated, "noise_triple"), constant)

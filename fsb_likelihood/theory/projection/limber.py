@@ -1,4 +1,4 @@
-"""The Limber integral (equation 28 of Harscouet et al., arXiv:2409.07980), as weights at the redshift nodes.
+"""The Limber integral as weights at the redshift nodes; for b, equation 28 of Harscouet et al., arXiv:2409.07980.
 
     C(ell)        = integral of dchi q_a q_b     / chi^2  P(k, z)
     b(l1, l2, l3) = integral of dchi q_a q_b q_c / chi^4  B(k1, k2, k3, z),     k = (ell + 1/2) / chi
@@ -85,6 +85,8 @@ class LimberWeights:
     def __call__(self, sightline: Sightline, radial: Radial) -> FloatArray:
         """dchi q_a q_b / chi^2 or dchi q_a q_b q_c / chi^4 at each node, with shape (n_integrand, n_z)."""
         kernels = [kernel_values(kernel, self._model, sightline, radial) for kernel in self._kernels]
-        per_leg = np.array([*kernels, sightline.chi**2]) / sightline.chi**2
+        absent_leg = np.ones_like(sightline.chi)  # the last row, for the third place of a spectrum
+        per_leg = np.array([*(kernel / sightline.chi**2 for kernel in kernels), absent_leg])  # q / chi^2
         overlaps = np.array([radial.overlap(*each) for each in self._overlaps])  # dz times the n(z)
-        return overlaps * per_leg[self._places].prod(axis=0) * (sightline.chi**2 / sightline.hubble)
+        measure = sightline.chi**2 / sightline.hubble  # chi^2 dchi / dz
+        return overlaps * measure * per_leg[self._places].prod(axis=0)
