@@ -13,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
+from fsb_likelihood.commands.init.cosmology import FLAT_PRIORS, LARGEST_EARLY_W
 from fsb_likelihood.dataset.read import from_sacc, load_sacc
 from fsb_likelihood.likelihood.cuts import kept_points
 from fsb_likelihood.readers.options import Options
@@ -24,17 +25,8 @@ from fsb_likelihood.theory.projection.model import Model, TracerModel
 from fsb_likelihood.theory.projection.templates import Projector
 
 TARGET = 2e-3
-PRIORS = {
-    "sigma8": (0.4, 1.2),
-    "Omega_m": (0.15, 0.55),
-    "h": (0.55, 0.85),
-    "Omega_b": (0.035, 0.065),
-    "n_s": (0.9, 1.03),
-    "m_nu": (0.0, 0.5),
-    "w0": (-1.6, -0.5),
-    "wa": (-2.0, 1.0),
-}
-HIGHEST_EARLY_W = -0.401  # w0 + wa
+PRIORS = {name: limits for name, limits in FLAT_PRIORS.items() if name != "A_s"}
+HIGHEST_EARLY_W = LARGEST_EARLY_W - 0.001  # w0 + wa
 FAMILIES = {"LCDM": (), "m_nu": ("m_nu",), "w0, wa": ("w0", "wa"), "m_nu, w0, wa": ("m_nu", "w0", "wa")}
 BIASES = {"b1": 2.0, "b2": 0.3, "bs": -4 / 7, "b3nl": 0.1, "bk2": 1.0}
 CUTS = {"use": ["cl", "fsb"], "ell_min": 20, "kmax_cl": 0.2, "kmax_fsb": 0.135}

@@ -123,7 +123,10 @@ def _mapping(text: str) -> Any:
 
     try:
         is_file = os.path.isfile(os.path.expanduser(text)) or not any(sign in text for sign in ":{")
-        return read_yaml(existing_file(text)) if is_file else parse_yaml(text, repr(text))
+        found = read_yaml(existing_file(text)) if is_file else parse_yaml(text, repr(text))
+        if not isinstance(found, dict):
+            raise InputError(f"{text}: holds no mapping, such as {{nside: 512}}")
+        return found
     except InputError as error:
         raise argparse.ArgumentTypeError(str(error)) from error
 

@@ -62,6 +62,17 @@ def test_info(fsb):
     assert cells(output, "cmass")[:2] == ["galaxies", "0.570"]
 
 
+def test_a_layout_is_a_file_or_text(tmp_path, capsys):
+    (path := tmp_path / "layout.yaml").write_text("nside: 512\n")
+    for given in (str(path), "{nside: 512}"):
+        assert build_parser().parse_args(["info", "data.fits", "--layout", given]).layout == {"nside": 512}
+    path.write_text("")
+    for given, message in ((str(path), "holds no mapping"), ("absent.yaml", "no such file")):
+        with pytest.raises(SystemExit):
+            main(["info", "data.fits", "--layout", given])
+        assert message in capsys.readouterr().err
+
+
 def test_export(fsb):
     fsb("export data/example.sacc.fits")
     assert load_sacc("cl.sacc.fits").get_data_types() == ["galaxy_density_cl"]

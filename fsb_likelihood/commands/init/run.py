@@ -124,7 +124,7 @@ def _forecast(recipe: Recipe, covariances: Mapping[str, FloatArray], linear: Lin
 def _cautions(recipe: Recipe, model: CobayaModel) -> Iterator[str]:
     for name, value in recipe.fixed.items():
         if name.endswith("_dz") and value:
-            yield f"{name} = {value:g} shifts the n(z), with no error. For an error, edit its prior in the file instead."
+            yield f"{name} = {value:g} shifts the n(z), with no error. For an error, edit its prior instead."
     if warning := model.amplitude_warning():
         yield warning
 
