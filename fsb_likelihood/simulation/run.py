@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,7 @@ from ..dataset.ensemble import Ensemble, Realisation
 from ..estimator.estimator import Alms
 from ..estimator.transforms import cross_spectrum
 from ..measurement.config import Config, ConfigLike, load_options, named_inputs, read_config
+from ..measurement.field_maps import stated_moments
 from ..measurement.linear_term import LinearTerm
 from ..measurement.survey import Survey
 from ..readers.options import Options
@@ -105,14 +106,40 @@ class Simulation:
         self.ensemble.save(index, Realisation(values, plain, spectra, signal, signal_spectra))
 
 
-def read_simulation(config: ConfigLike, overrides: Mapping[str, Any]) -> Simulation:
+def read_simulation(config: ConfigLike, overrides: Mapping[str, Any], *, resume: bool = False) -> Simulation:
     """The mocks that a measurement's `config` describes; `overrides` replace keys of its `simulation` block."""
     options = load_options(config)
     section = simulation_options(options, overrides)
     measured = read_config(options, need_data=False)
     with threadpool_limits(1, user_api="blas"):
         settings, noise = match_data(measured, read_settings(measured, section))
-    return Simulation(as_simulated(measured, settings), settings, noise, section)
+    simulation = Simulation(as_simulated(measured, settings), settings, noise, section)
+    return _as_stored(simulation, options) if resume else simulation
+
+
+def _as_stored(simulation: Simulation, options: Options) -> Simulation:
+    """The simulation that goes on with its folder's mocks, if the first release made them from a stated `nbar`.
+
+    It took that for the mean density within the mask, not for the density at a completeness of one.
+    """
+    ensemble, entries = simulation.ensemble, options.section("tracers", None)
+    if not ensemble.exists() or (stored := ensemble.description().get("noise")) == simulation.description()["noise"]:
+        return simulation
+    tracers = dict(simulation.config.tracers)
+    for name, tracer in simulation.config.tracers.items():
+        entry = entries.section(name, None)
+        if tracer.footprint.poisson and "nbar" in entry:
+            pair = stated_moments(entry)[0] / entry.positive("nbar")
+            tracers[name] = replace(tracer, footprint=replace(tracer.footprint, noise=(pair, pair**2)))
+    former = replace(simulation, config=replace(simulation.config, tracers=tracers))
+    if former.description()["noise"] != stored:
+        return simulation
+    log.warning(
+        "%s: its mocks have `nbar` as the mean density within the mask, and so will new ones. It now means the "
+        "density at a completeness of one; for mocks by that meaning, choose another output.",
+        ensemble.folder,
+    )
+    return former
 
 
 def protect_inputs(config: ConfigLike, ensemble: Ensemble, also: Iterable[str] = ()) -> None:
@@ -176,7 +203,7 @@ def simulate(
         >>> folder = fsb_likelihood.simulate("yaml/measure.yaml", count=10, kind="lpt")
         >>> data_vector = numpy.load(folder / "mock_000000.npz")["values"]
     """
-    simulation = read_simulation(config, {"count": count, "kind": kind})
+    simulation = read_simulation(config, {"count": count, "kind": kind}, resume=not overwrite)
     protect_inputs(config, simulation.ensemble)
     complete(simulation, Ranks(), processes, overwrite)
     return simulation.ensemble.folder

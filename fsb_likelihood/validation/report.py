@@ -123,7 +123,7 @@ def validate(
         >>> report = fsb_likelihood.validate("yaml/measure.yaml", count=20, kind="lpt")
         >>> failed = [check.name for check in report.checks if not check.passed]
     """
-    simulation, ranks = read_simulation(config, {"count": count, "kind": kind}), Ranks()
+    simulation, ranks = read_simulation(config, {"count": count, "kind": kind}, resume=not overwrite), Ranks()
     protect_inputs(config, simulation.ensemble, also=["report.md", "*.png"])
     complete(simulation, ranks, processes, overwrite)
     workers = process_count(simulation, ranks, processes)

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from formats import cases
 from numpy.testing import assert_allclose, assert_array_equal
-from support import COSMOLOGY, NO_CUTS, ROOT, config, galaxies, kept, model_of, prediction
+from support import COSMOLOGY, NO_CUTS, NZ, ROOT, Z, cap, config, galaxies, kept, model_of, prediction
 
-from fsb_likelihood import measure
+from fsb_likelihood import InputError, measure, simulate
 from fsb_likelihood.dataset.ensemble import Ensemble
 from fsb_likelihood.dataset.layout import FORMAT_VERSION
 
@@ -34,6 +34,23 @@ def test_released_ensemble_formats_open_whole():
     data = measure(config(galaxies(), triples=[], covariance={"mocks": folder}))
     assert vectors.shape == (8, 5)
     assert_allclose(data.covariance.dense, np.cov(vectors.T))
+
+
+def test_an_ensemble_with_the_first_meaning_of_nbar_goes_on(tmp_path, caplog):
+    """Then it was the mean density within the mask, which is that of full pixels times their mean completeness."""
+    mask = cap() * np.linspace(0.4, 0.9, cap().size)
+
+    def simulated(nbar, folder, count):
+        block = {"kind": "gaussian", "output": tmp_path / folder, "params": {"g_b1": 2}}
+        settings = config({"mask": mask, "nz": (Z, NZ), "nbar": nbar}, simulation=block)
+        return Ensemble(simulate(settings, count=count, processes=1)).vectors()
+
+    wanted = simulated(2e4 / mask[mask > 0].mean(), "whole", 3)
+    simulated(2e4 / mask[mask > 0].mean(), "begun", 2)
+    assert_allclose(simulated(2e4, "begun", 3), wanted)
+    assert "mean density within the mask" in caplog.text
+    with pytest.raises(InputError, match="another noise"):
+        simulated(1e4, "begun", 3)
 
 
 @pytest.mark.parametrize("name", cases.MEASUREMENTS)
