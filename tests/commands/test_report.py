@@ -56,6 +56,7 @@ def test_the_page(fsb):
         (stats.norm(0.8, 0.03), stats.uniform(0.4, 0.8), ""),
         (stats.uniform(0.4, 0.8), stats.uniform(0.4, 0.8), DECIDES),
         (stats.halfnorm(0.4, 0.1), stats.uniform(0.4, 0.8), CUTS),
+        (stats.truncnorm(-3, 1, 1.0, 0.2), stats.uniform(0.4, 0.8), DECIDES),
         (stats.norm(0.1, 0.9), stats.norm(0, 1), DECIDES),
         (stats.norm(4, 0.3), stats.norm(0, 1), "the data conflict with the prior"),
     ],

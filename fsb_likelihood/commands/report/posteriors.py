@@ -16,6 +16,7 @@ from ..linearised import PRIOR_DECIDES
 
 DECIDES, CUTS = "the prior decides", "the prior's edge cuts it"
 _EDGE_DENSITY = 0.2  # of the peak's: a Gaussian's at 1.8 sigma
+_WIDE_AND_CUT = 0.5  # of the prior's width. An edge that cuts a posterior narrows it, so the data's own error is larger
 _CONFLICT = 3.0  # prior widths between the posterior's mean and the prior's
 _FEWEST_SAMPLES, _LARGEST_R = 200, 0.05
 
@@ -52,7 +53,7 @@ def _flag(samples: MCSamples, name: str, prior: Any) -> str:
         near_edge = np.abs(samples[name] - edge) < error / 2
         density = np.average(near_edge, weights=samples.weights) / (error / 2)
         if density > _EDGE_DENSITY / (np.sqrt(2 * np.pi) * error):
-            return CUTS
+            return DECIDES if error > _WIDE_AND_CUT * prior.std() else CUTS
     return ""
 
 
