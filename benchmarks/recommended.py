@@ -16,10 +16,12 @@ from pathlib import Path
 import numpy as np
 import pyccl as ccl
 from cobaya.yaml import yaml_dump_file, yaml_load_file
+from hamiltonian import hamiltonian_samples
 
 from fsb_likelihood.likelihood.chains import beside, load_chain
 from fsb_likelihood.runtime.markdown import markdown_table
 
+LIKELIHOOD = "fsb_likelihood.FSBLikelihood"
 NBODY = "--transfer-function eisenstein_hu --set Omega_m=0.309 Omega_b=0.0486 h=0.677 n_s=0.9667"
 DESI, DESI_FREE = "sacc/desi_lrg_planck.fits.gz", "--free sigma8 Omega_m h"
 # A slope typical of these galaxies, and one over the shot noise of White et al. (arXiv:2111.09898).
@@ -78,29 +80,37 @@ def nbody(data):
     return markdown_table(["Data", "sigma8 (pull)", "b1", "b2", "init: prior decides", "report"], rows)
 
 
-def write_pair(name, steps):
-    """From a file of `fsb init`, two long runs under the same plain priors: one marginalises, one samples all."""
-    info = yaml_load_file(f"{name}.yaml")
-    options = info["likelihood"]["fsb_likelihood.FSBLikelihood"]
-    options["jeffreys"] = False
-    info["sampler"]["mcmc"] |= {"learn_every": 3000, "Rminus1_stop": 0.01}
-    yaml_dump_file(f"{name}_marginalised.yaml", info | {"output": f"chains/{name}_marginalised"}, error_if_exists=False)
+def plain_priors(name):
+    """From a file of `fsb init`, a long run without the Jeffreys prior, which a sampler of all parameters lacks."""
+    info = yaml_load_file(f"{name}.yaml") | {"output": f"chains/{name}_marginalised"}
+    info["likelihood"][LIKELIHOOD]["jeffreys"] = False
+    info["sampler"]["mcmc"] |= {"learn_every": 3000}
+    yaml_dump_file(f"{name}_marginalised.yaml", info, error_if_exists=False)
+    return chain(f"{name}_marginalised")
 
-    for parameter, prior in options.pop("marginalise").items():
-        flat = {"prior": [0.2, 8], "ref": 2.1} if parameter.endswith("b1") else {"prior": [0, 1e-5], "ref": 2.5e-6}
+
+def by_cobaya(name, _):
+    info = yaml_load_file(f"{name}_marginalised.yaml") | {"output": f"chains/{name}_sampled"}
+    for parameter, prior in info["likelihood"][LIKELIHOOD].pop("marginalise").items():
         gaussian = prior and {"prior": {"dist": "norm", "loc": prior[0], "scale": prior[1]}, "ref": prior[0]}
-        info["params"][parameter] = gaussian or flat
+        info["params"][parameter] = gaussian or {"prior": [0.2, 8], "ref": 2.1}
     info["sampler"]["mcmc"] = {
         "covmat": f"{name}_proposal.covmat",
-        "learn_every": steps // 10,
+        "learn_every": 4000,
         "learn_proposal_Rminus1_max": 30,
         "Rminus1_stop": 0.02,
         "oversample_power": 0.6,
         "max_tries": 1e5,
-        "max_samples": steps,
+        "max_samples": 40_000,
     }
-    yaml_dump_file(f"{name}_sampled.yaml", info | {"output": f"chains/{name}_sampled"}, error_if_exists=False)
+    yaml_dump_file(f"{name}_sampled.yaml", info, error_if_exists=False)
     run("fsb_likelihood", "forecast", f"{name}_sampled.yaml", "--covmat", f"{name}_proposal.covmat", "--force")
+    return chain(f"{name}_sampled")
+
+
+def by_hamiltonian(name, rough):
+    cosmology = np.column_stack([rough[each] for each in rough.getParamNames().getRunningNames()])
+    return hamiltonian_samples(f"{name}_marginalised.yaml", cosmology)
 
 
 def sampled(data):
@@ -108,9 +118,9 @@ def sampled(data):
     init("nbody", data / "nbody/lrg_like_strong_b2.fits.gz", *NBODY.split())
     init("desi", data / DESI, *DESI_FREE.split())
     rows = []
-    for name, steps in (("nbody", 40_000), ("desi", 150_000)):
-        write_pair(name, steps)
-        ours, full = chain(f"{name}_marginalised"), chain(f"{name}_sampled")
+    for name, sampler in (("nbody", by_cobaya), ("desi", by_hamiltonian)):
+        ours = plain_priors(name)
+        full = sampler(name, ours)
         for p in ours.getParamNames().list():
             if p in ("sigma8", "Omega_m", "h") or p.endswith(("_b1", "_b2")):
                 shift = (ours.mean(p) - full.mean(p)) / full.std(p)
