@@ -17,7 +17,8 @@ from ...runtime.arrays import FloatArray, IntArray
 from .derivatives import Derivatives
 from .newton import Cost, NoFit, minimise
 
-_REACH, _NODES, _MOST_NODES = 5.0, 11, 201  # the reach is in standard deviations
+_REACH, _NODES, _MOST_NODES = 8.0, 17, 201  # the reach is in standard deviations
+_PRIOR_REACH = 5.0  # of the search for other peaks, in the prior's widths
 _FLAT_REACH = 30.0  # where no prior bounds the search for other peaks
 _WIDE_SPACING = 0.7  # of the nodes, in standard deviations; a posterior that needs them all is steep on one side
 _NEGLIGIBLE, _FLOOR = 7.0, 20.0  # below the peak of the log density
@@ -92,8 +93,8 @@ class Axis:
         lowest, highest, used = -_REACH * sigma, _REACH * sigma, self._axis != 0
         if wide and cost.precisions[used].all():
             middle = self._axis @ (cost.means - centre)
-            reach = _REACH * np.sqrt(self._axis[used] ** 2 @ (1 / cost.precisions[used]))
-            lowest, highest = min(2 * lowest, middle - reach), max(2 * highest, middle + reach)
+            reach = _PRIOR_REACH * np.sqrt(self._axis[used] ** 2 @ (1 / cost.precisions[used]))
+            lowest, highest = min(1.5 * lowest, middle - reach), max(1.5 * highest, middle + reach)
         elif wide:
             lowest, highest = -_FLAT_REACH * sigma, _FLAT_REACH * sigma
         bound = -0.9999 * self._axis @ centre if cost.positive[used].any() else -np.inf
@@ -119,7 +120,7 @@ class Axis:
         if not np.isfinite(log_density).all() or not minima.converged[matters].all():
             raise NoFit(f"the fit of the marginalised parameters of {self.name} did not converge")
         if not wide:
-            self._bend = np.zeros_like(line) if matters[0] or matters[-1] else minima.x - line
+            self._bend = np.where(minima.converged[:, None], minima.x - line, 0.0)
 
         # For a Gaussian, the trapezoidal rule at a spacing of one standard deviation is exact to 1e-8.
         peak = log_density.max()
