@@ -78,8 +78,8 @@ class Posterior:
         return np.where(inside, -((residuals**2).sum(axis=1) + (offsets**2).sum(axis=1)) / 2, -np.inf), gradient
 
 
-def hamiltonian_samples(run_file, cosmology, iterations=400):
-    """For a run whose nuisance parameters are all under `marginalise`. The first quarter tunes the step."""
+def hamiltonian_samples(run_file, cosmology, iterations=1500):
+    """For a run whose nuisance parameters are all under `marginalise`. The first 150 iterations tune the step."""
     rng = np.random.default_rng(0)
     posterior = Posterior(CobayaModel(run_file, {}), cosmology, rng)
     u = 0.1 * rng.standard_normal((CHAINS, posterior.centre.size))
@@ -97,7 +97,7 @@ def hamiltonian_samples(run_file, cosmology, iterations=400):
         moved = np.log(rng.uniform(size=CHAINS)) < gain
         u, gradient = np.where(moved[:, None], new_u, u), np.where(moved[:, None], new_gradient, gradient)
         value = np.where(moved, new_value, value)
-        if iteration < iterations // 4:
+        if iteration < 150:
             size *= np.exp(0.5 * (moved.mean() - 0.8))
         else:
             history.append(posterior.centre + u @ posterior.root.T)

@@ -89,25 +89,6 @@ def plain_priors(name):
     return chain(f"{name}_marginalised")
 
 
-def by_cobaya(name, _):
-    info = yaml_load_file(f"{name}_marginalised.yaml") | {"output": f"chains/{name}_sampled"}
-    for parameter, prior in info["likelihood"][LIKELIHOOD].pop("marginalise").items():
-        gaussian = prior and {"prior": {"dist": "norm", "loc": prior[0], "scale": prior[1]}, "ref": prior[0]}
-        info["params"][parameter] = gaussian or {"prior": [0.2, 8], "ref": 2.1}
-    info["sampler"]["mcmc"] = {
-        "covmat": f"{name}_proposal.covmat",
-        "learn_every": 4000,
-        "learn_proposal_Rminus1_max": 30,
-        "Rminus1_stop": 0.02,
-        "oversample_power": 0.6,
-        "max_tries": 1e5,
-        "max_samples": 40_000,
-    }
-    yaml_dump_file(f"{name}_sampled.yaml", info, error_if_exists=False)
-    run("fsb_likelihood", "forecast", f"{name}_sampled.yaml", "--covmat", f"{name}_proposal.covmat", "--force")
-    return chain(f"{name}_sampled")
-
-
 def by_hamiltonian(name, rough):
     cosmology = np.column_stack([rough[each] for each in rough.getParamNames().getRunningNames()])
     return hamiltonian_samples(f"{name}_marginalised.yaml", cosmology)
@@ -118,9 +99,9 @@ def sampled(data):
     init("nbody", data / "nbody/lrg_like_strong_b2.fits.gz", *NBODY.split())
     init("desi", data / DESI, *DESI_FREE.split())
     rows = []
-    for name, sampler in (("nbody", by_cobaya), ("desi", by_hamiltonian)):
+    for name in ("nbody", "desi"):
         ours = plain_priors(name)
-        full = sampler(name, ours)
+        full = by_hamiltonian(name, ours)
         for p in ours.getParamNames().list():
             if p in ("sigma8", "Omega_m", "h") or p.endswith(("_b1", "_b2")):
                 shift = (ours.mean(p) - full.mean(p)) / full.std(p)
