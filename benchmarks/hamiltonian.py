@@ -78,7 +78,7 @@ class Posterior:
         return np.where(inside, -((residuals**2).sum(axis=1) + (offsets**2).sum(axis=1)) / 2, -np.inf), gradient
 
 
-def hamiltonian_samples(run_file, cosmology, iterations=1500):
+def hamiltonian_samples(run_file, cosmology, iterations=2000):
     """For a run whose nuisance parameters are all under `marginalise`. The first 150 iterations tune the step."""
     rng = np.random.default_rng(0)
     posterior = Posterior(CobayaModel(run_file, {}), cosmology, rng)
@@ -98,7 +98,7 @@ def hamiltonian_samples(run_file, cosmology, iterations=1500):
         u, gradient = np.where(moved[:, None], new_u, u), np.where(moved[:, None], new_gradient, gradient)
         value = np.where(moved, new_value, value)
         if iteration < 150:
-            size *= np.exp(0.5 * (moved.mean() - 0.8))
+            size *= np.exp(2 * (moved.mean() - 0.95))  # a short step, for the tails of b2 are stiff
         else:
             history.append(posterior.centre + u @ posterior.root.T)
     return MCSamples(samples=list(np.swapaxes(history, 0, 1)), names=posterior.names)

@@ -24,10 +24,12 @@ log = logging.getLogger(__name__)
 _MEASURE, _DATA, _BEST_FIT = Path("measure.yaml"), Path("lrg.sacc.fits"), Path("best_fit.fits")
 _RUNS = {"C_ell": (Path("run_cl.yaml"), ["cl"]), "C_ell + FSB": (Path("run.yaml"), ["cl", "fsb"])}
 _SHOWN = ("sigma8", "lrg_b1", "lrg_b2")
-_SAMPLES = 800
-# A short chain that repeats.
-_SAMPLER = {
-    "Rminus1_stop": 0.05,
+# The mock has no magnification and an exact n(z). Its neutrinos' mass is too small to see, and costs runs of CAMB.
+_KNOWN = {"lrg_s": 0.4, "lrg_dz": 0.0, "m_nu": 0.0}
+_SAMPLES = 900
+_SAMPLER = {  # a short chain that repeats
+    "Rminus1_stop": 0.1,
+    "Rminus1_cl_stop": 0.5,
     "learn_every": _SAMPLES // 2,
     "seed": 0,
     "measure_speeds": False,
@@ -56,9 +58,9 @@ def _analyse() -> str:
     with quiet(logging.INFO):
         measure(_MEASURE, overwrite=True)
 
-    log.info("3/5 Writing the analysis, with and without the FSB: fsb init %s --free sigma8", _DATA)
+    log.info("3/5 Writing the analysis, with and without the FSB: fsb init %s --free sigma8 --set ...", _DATA)
     for path, use in _RUNS.values():
-        init(Request(_DATA, path, free=["sigma8"], use=use, sampler=_SAMPLER), overwrite=True)
+        init(Request(_DATA, path, free=["sigma8"], values=_KNOWN, use=use, sampler=_SAMPLER), overwrite=True)
 
     log.info("4/5 Sampling both: cobaya-run run.yaml")
     roots = {label: f"chains/{path.stem}" for label, (path, _) in _RUNS.items()}
