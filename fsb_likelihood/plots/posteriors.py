@@ -37,5 +37,6 @@ def marginals_figure(samples: MCSamples, priors: Mapping[str, Any]) -> Figure:
             axes.plot(x, prior.pdf(x), "--", color="0.4")
         axes.set(yticks=[], ylim=(0, None))
         axes.set_xlabel(samples.getParamNames().parWithName(name).latexLabel())
+        axes.locator_params(axis="x", nbins=4)
         axes.ticklabel_format(axis="x", scilimits=(-3, 4))
     return figure

@@ -199,7 +199,7 @@ def test_demo_finds_the_truth(tmp_path):
     assert len(pulls) == 3
     assert np.abs(pulls).max() < 3
     assert "R-1 = " in output
-    assert not re.search(r"\[mcmc\]|WARNING|Flag", output)
+    assert not re.search(r"\[mcmc\]|WARNING|fit is poor", output)
     without, with_fsb = (float(cell.split("+-")[1]) for cell in cells(output, "lrg_b2")[:2])
     assert with_fsb < 0.7 * without
     assert {path.stem for path in tmp_path.glob("fsb_demo/plots/*.png")} == {"data", "correlation", "triangle"}
