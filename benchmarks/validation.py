@@ -29,7 +29,8 @@ def gaussian_nz(mean, width):
 
 
 def sample(mask, mean=0.57, width=0.07, nbar=CMASS_DENSITY):
-    return {"mask": mask, "nz": gaussian_nz(mean, width), "nbar": nbar}
+    """`nbar` is the mean density within the mask; the option of that name is the density where the mask is one."""
+    return {"mask": mask, "nz": gaussian_nz(mean, width), "nbar": nbar / np.mean(mask[mask > 0])}
 
 
 def survey(mask, filters=None, nbar=CMASS_DENSITY, **simulation):
