@@ -7,6 +7,7 @@ from itertools import combinations
 
 import numpy as np
 
+from ..likelihood.cuts import KIND_LABELS
 from ..likelihood.fitting import fisher_matrix, slopes
 from ..runtime.arrays import FloatArray
 from ..runtime.errors import InputError
@@ -93,7 +94,7 @@ def parameter_covariances(model: CobayaModel, linear: Linearised) -> dict[str, F
     """By the label of each choice of points: C_ell alone if the FSB is there too, and then all."""
     analysis = model.analysis
     matrices = {
-        {"cl": "C_ell", "fsb": "FSB"}[kind]: fisher_matrix(gaussian, linear.slopes[rows])
+        KIND_LABELS[kind]: fisher_matrix(gaussian, linear.slopes[rows])
         for kind, (rows, gaussian) in analysis.parts.items()
     }
     if len(matrices) > 1:

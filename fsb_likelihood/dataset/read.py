@@ -21,7 +21,6 @@ from ..runtime.arrays import FloatArray, IntArray
 from ..runtime.errors import InputError, import_extra
 from ..runtime.files import PathLike, existing_file
 from . import layout
-from .checksum import content_checksum as content_checksum
 from .foreign import LAYOUT_KEYS, FileLayout, foreign_layout, read_apply_beam, read_nbar
 from .join import joined
 from .model import Block, Dataset, Tracer

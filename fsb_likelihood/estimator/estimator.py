@@ -12,7 +12,7 @@ from ..core.triangles import Quadrature
 from ..runtime.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from ..runtime.resources import progress
 from .coupling import Coupling
-from .footprint import Footprint
+from .footprint import Footprint, without_mean
 from .masks import Masks
 from .namaster import NaMasterCoupling, NaMasterTransforms
 from .plan import Plan
@@ -64,8 +64,7 @@ class Estimator:
 
     def field_alm(self, name: str, weighted_map: FloatArray) -> ComplexArray:
         """The a_lm of w (a - mean), from the map w a of the field `name`; the mean is weighted by the mask w."""
-        mask = self.footprints[name].mask
-        return self.transforms.analysis(weighted_map - mask * (weighted_map.sum() / mask.sum()))
+        return self.transforms.analysis(without_mean(weighted_map, self.footprints[name].mask))
 
     def filtered_maps(self, alms: Alms, *, keep: int | None = 3) -> FilteredMaps:
         """The map a_L (eq. 7) of any field and filter, made on demand; only the last `keep` stay in memory."""

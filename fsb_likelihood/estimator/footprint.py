@@ -48,6 +48,11 @@ class Footprint:
         return 1.0 if self.uniform else float(weights @ self.noise_profile**power / weights.sum())
 
 
+def without_mean(weighted_map: FloatArray, mask: FloatArray) -> FloatArray:
+    """w (a - mean of a within the mask), from the masked field w a."""
+    return weighted_map - mask * (weighted_map.sum() / mask.sum())
+
+
 def overdensity_of_counts(counts: FloatArray, mask: FloatArray, completeness: FloatArray) -> tuple[FloatArray, float]:
     """The masked overdensity w (N / (Nbar c) - 1), and Nbar: the mean count of a pixel of completeness c = 1."""
     inside = mask > 0

@@ -16,7 +16,8 @@ from ..theory.projection.fiducial import lowest_safe_multipole, multipole_of
 
 log = logging.getLogger(__name__)
 
-KINDS = ("cl", "fsb")
+KIND_LABELS = {"cl": "C_ell", "fsb": "FSB"}
+KINDS = tuple(KIND_LABELS)
 _CUT_KEYS = ("tracers", "statistic", "use", "ell_min", "ell_max", "kmax")
 
 

@@ -12,6 +12,7 @@ from scipy.ndimage import uniform_filter1d
 
 from ..core.redshifts import histogram_of
 from ..core.statistic import Statistic
+from ..estimator.footprint import without_mean
 from ..estimator.transforms import Transforms, cross_spectrum
 from ..runtime.arrays import ComplexArray, FloatArray
 from .binning import patch_sums
@@ -37,7 +38,7 @@ class _LargeScales:
 def _large_scales(tracer: TracerInput) -> _LargeScales:
     assert tracer.weighted_map is not None
     mask, nside = tracer.footprint.mask, tracer.footprint.nside
-    centred = tracer.weighted_map - mask * (tracer.weighted_map.sum() / mask.sum())
+    centred = without_mean(tracer.weighted_map, mask)
     alm = Transforms(nside).pixel_sum(centred, min(_ELL_RANGE[1], 3 * nside - 1))
     variance = patch_sums(mask**2)
     return _LargeScales(alm, uniform_filter1d(cross_spectrum(alm, alm), 9), variance / variance.mean())

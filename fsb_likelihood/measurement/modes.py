@@ -9,6 +9,7 @@ import numpy as np
 from ..core.pixel_window import pixel_window
 from ..core.statistic import filter_range
 from ..core.triangles import Quadrature
+from ..estimator.footprint import without_mean
 from ..estimator.plan import Plan
 from ..estimator.transforms import Transforms, cross_spectrum
 from ..readers.maps import SkyAlm, SkyMap
@@ -92,7 +93,7 @@ def detected_modes(weighted_map: FloatArray, mask: FloatArray, whole_map: FloatA
         return cross_spectrum(alm, alm)
 
     sky_fraction = float(np.mean(mask**2) ** 2 / np.mean(mask**4))
-    pseudo = spectrum(weighted_map - mask * (weighted_map.sum() / mask.sum()))
+    pseudo = spectrum(without_mean(weighted_map, mask))
     if (has_modes := _between_drops(pseudo, _PSEUDO_DROP, sky_fraction)).all():
         return has_modes
     if np.isfinite(whole_map).all():

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.redshifts import histogram_of
-from ..estimator.footprint import Footprint
+from ..estimator.footprint import Footprint, without_mean
 from ..estimator.transforms import Transforms, cross_spectrum
 from ..readers.maps import regraded
 from ..runtime.arrays import BoolArray, FloatArray
@@ -86,15 +86,11 @@ class MapPower:
 
     def __init__(self, weighted_map: FloatArray, footprint: Footprint) -> None:
         self._footprint, self._transforms = footprint, Transforms(footprint.nside)
-        self._map = self._centred(weighted_map)
+        self._map = without_mean(weighted_map, footprint.mask)
         self._alm = self._transforms.analysis(self._map)
         self.spectrum = cross_spectrum(self._alm, self._alm)
         self._ell = np.arange(self.spectrum.size)
         self._modes = 2.0 * self._ell + 1
-
-    def _centred(self, weighted: FloatArray) -> FloatArray:
-        mask = self._footprint.mask
-        return weighted - mask * (weighted.sum() / mask.sum())
 
     def _bands(self, sky_fraction: float) -> np.ndarray:
         """The first multipole of each of some bands, each 1.5 times as far out as the last."""
@@ -109,7 +105,7 @@ class MapPower:
         The factor g = <t^2 v> / (<t^2> <v>) allows for the map's variance v being uneven, and zero outside the mask.
         """
         mask = self._footprint.mask
-        template = self._centred(mask * pattern)
+        template = without_mean(mask * pattern, mask)
         squared = template**2
         if squared.sum() < 1e-12 * np.sum(mask**2):
             return PatternFit(0.0, 0.0, 0.0)

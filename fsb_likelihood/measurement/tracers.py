@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..core.fields import FieldKind
-from ..estimator.footprint import Footprint
+from ..estimator.footprint import Footprint, without_mean
 from ..readers.catalogues import Catalogue
 from ..readers.frames import rotation_matrix
 from ..readers.maps import SkyAlm, SkyMap
@@ -128,7 +128,7 @@ def _in_analysis_frame(tracer: TracerInput) -> TracerInput:
     )
     if tracer.weighted_map is None:
         return replace(tracer, footprint=footprint)
-    centred = tracer.weighted_map - old.mask * (tracer.weighted_map.sum() / old.mask.sum())
+    centred = without_mean(tracer.weighted_map, old.mask)
     # The new pixels cover the mask's area only to within a few of them; spectra are divided by <mask^2>.
     area_ratio = np.sum(mask**2) / np.sum(old.mask**2)
     return replace(tracer, footprint=footprint, weighted_map=np.sqrt(area_ratio) * rotated_field(centred, matrix))

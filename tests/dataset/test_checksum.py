@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from support import ROOT, TOMOGRAPHY, measured, need
 
-from fsb_likelihood.dataset.read import content_checksum, load_sacc
+from fsb_likelihood.dataset.checksum import content_checksum
+from fsb_likelihood.dataset.read import load_sacc
 from fsb_likelihood.dataset.write import save_sacc
 
 

@@ -4,11 +4,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from ...runtime.errors import InputError, suggestion
+from ...theory.cosmology.fast_camb import LATTICE_OMEGA_B
 from ...theory.cosmology.parameters import AMPLITUDES, EXTENSIONS, FIDUCIAL, REQUIRED_PARAMETERS
 
 PARAMETERS = (*REQUIRED_PARAMETERS, *AMPLITUDES, *EXTENSIONS)
 DEFAULT_FREE = ("sigma8", "Omega_m")
-BARYON_DENSITY = 0.0223  # Omega_b h^2, on which nucleosynthesis and the CMB agree
+BARYON_DENSITY = LATTICE_OMEGA_B  # Omega_b h^2, on which nucleosynthesis and the CMB agree
 NEUTRINO_MASS = 0.06  # eV: the least that oscillations allow
 LARGEST_EARLY_W = -0.4  # of w0 + wa
 

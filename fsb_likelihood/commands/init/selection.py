@@ -8,7 +8,7 @@ import numpy as np
 
 from ...core.statistic import Statistic, filter_range
 from ...dataset.model import Dataset
-from ...likelihood.cuts import KINDS, kept_points
+from ...likelihood.cuts import KIND_LABELS, KINDS, kept_points
 from ...readers.options import Options
 from ...runtime.errors import InputError, suggestion
 from ...runtime.quiet import quiet
@@ -89,7 +89,7 @@ def _notes(dataset: Dataset, kept: Dataset, selection: dict[str, Any], cuts: Seq
             yield f"The FSB of {name} is left out: its Poisson terms need nbar, which --layout can give."
         if "ell_min" not in cut.entry:
             continue
-        for kind, label in (("cl", "C_ell"), ("fsb", "FSB")):
+        for kind, label in KIND_LABELS.items():
             if any(each.entry == {"tracers": name, "statistic": kind, "use": False} for each in cuts):
                 continue
             had, has = (

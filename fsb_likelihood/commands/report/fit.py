@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...core.gaussian import Gaussian
+from ...likelihood.cuts import KIND_LABELS
 from ...likelihood.fitting import fisher_matrix
 from ...likelihood.goodness import Goodness, goodness_of_fit
 from ...runtime.arrays import FloatArray
@@ -16,7 +17,6 @@ from ..linearised import Linearised, linearise
 
 POOR_FIT = 0.01  # a p-value
 _ROUNDS = 5
-_KIND_LABELS = {"cl": "C_ell", "fsb": "FSB"}
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,7 @@ def fit_of(model: CobayaModel, start: Mapping[str, float]) -> Fit:
         slopes = linear.slopes[rows]
         refitted = prediction[rows] + slopes @ _step(linear, gaussian, slopes, prediction[rows])
         own_covariance = gaussian.hartlap * linear.covariance(fisher_matrix(gaussian, slopes))
-        alone[_KIND_LABELS[kind]] = goodness_of_fit(gaussian, refitted, slopes, own_covariance, dataset.n_mocks)
+        alone[KIND_LABELS[kind]] = goodness_of_fit(gaussian, refitted, slopes, own_covariance, dataset.n_mocks)
     return Fit(linear, prediction, whole, alone, statistics)
 
 

@@ -96,9 +96,8 @@ def minimise(cost: Cost, starts: FloatArray, *, tolerance: float, directions: Fl
         converged = np.abs(gain) < np.minimum(tolerance * (1 + excess) ** 2, tolerance + excess / 4)
         given_up = stuck | ((excess > _HOPELESS_COST) & (number >= _PATIENCE))
         if (converged | given_up).all():
-            short = converged & (
-                gain < _SHORT_STEP
-            )  # the last step is taken untested, so only where the parabola holds
+            # The last step is taken untested, so only where the parabola holds.
+            short = converged & (gain < _SHORT_STEP)
             return Minima(x + short[:, None] * step, value - short * gain, fisher, curvature, converged)
 
         step[given_up] = 0.0
