@@ -68,6 +68,10 @@ def test_risky_choices_are_named(fsb):
     assert opened().logpost([0.8, -0.8]) == -np.inf
 
 
+def test_a_physical_density_given_as_omega_b_is_questioned(fsb):
+    assert "Omega_b = 0.0223 is outside" in fsb(f"init data/lrg.sacc.fits {QUICK} --set Omega_b=0.0223")
+
+
 def test_with_a_fixed_cosmology_the_linear_biases_are_sampled(fsb):
     fsb(f"init data/tomography.sacc.fits {QUICK} --set sigma8=0.816 Omega_m=0.309")
     model = opened()
@@ -119,6 +123,7 @@ def test_odd_names_go_through_to_the_report(name, fsb):
         ("--set lrg_z=1", "Did you mean"),
         (f"--set Omega_m=2 {QUICK}", "no prediction"),
         ("--set lrg_b1=-2", "cannot be negative"),
+        ("--set h=67.7", "h = 67.7 is outside"),
         ("-o run.txt", ".yaml"),
     ],
 )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from ...runtime.errors import InputError, suggestion
 from ...theory.cosmology.fast_camb import LATTICE_OMEGA_B
-from ...theory.cosmology.parameters import AMPLITUDES, EXTENSIONS, FIDUCIAL, REQUIRED_PARAMETERS
+from ...theory.cosmology.parameters import AMPLITUDES, DOMAIN, EXTENSIONS, FIDUCIAL, REQUIRED_PARAMETERS, first_outside
 
 PARAMETERS = (*REQUIRED_PARAMETERS, *AMPLITUDES, *EXTENSIONS)
 DEFAULT_FREE = ("sigma8", "Omega_m")
@@ -62,6 +62,8 @@ def choose_cosmology(
             raise InputError(f"--free: {name!r} is not a cosmological parameter. {suggestion(name, PARAMETERS)}")
         if name in given:
             raise InputError(f"{name} is in both --free and --set; choose one")
+    if reason := first_outside(given, DOMAIN):
+        raise InputError(f"--set: there is no prediction, as {reason}")
     named = {*free, *given}
     if named >= set(AMPLITUDES):
         raise InputError("sigma8 and A_s are the same amplitude; name only one")
@@ -74,6 +76,6 @@ def choose_cosmology(
     if transfer_function != "eisenstein_hu":
         usual["m_nu"] = NEUTRINO_MASS
     if "h" not in free:
-        usual["Omega_b"] = round(BARYON_DENSITY / max(given.get("h", _USUAL["h"]), 0.1) ** 2, 5)
+        usual["Omega_b"] = round(BARYON_DENSITY / given.get("h", _USUAL["h"]) ** 2, 5)
     fixed = {name: value for name, value in (usual | given).items() if name not in free}
     return CosmologyChoice(transfer_function, {name: _USUAL[name] for name in free}, fixed)

@@ -17,9 +17,10 @@ from ...runtime.errors import InputError, suggestion
 from ...runtime.files import check_output, write_text
 from ...runtime.markdown import markdown_table
 from ...runtime.quiet import quiet
+from ...theory.cosmology.parameters import first_outside
 from ..cobaya_model import CobayaModel
 from ..linearised import PRIOR_DECIDES, Linearised, errors_of, linearise, parameter_covariances
-from .cosmology import PARAMETERS, choose_cosmology
+from .cosmology import FLAT_PRIORS, PARAMETERS, choose_cosmology
 from .nuisance import TYPICAL_B1, Marginalised, sample_priors
 from .selection import select
 from .text import Recipe, run_text
@@ -122,6 +123,8 @@ def _forecast(recipe: Recipe, covariances: Mapping[str, FloatArray], linear: Lin
 
 
 def _cautions(recipe: Recipe, model: CobayaModel) -> Iterator[str]:
+    if unusual := first_outside(recipe.cosmology.fixed, FLAT_PRIORS):
+        yield f"{unusual}, its usual range. Check its definition: Omega_b and Omega_m have no factor h^2."
     for name, value in recipe.fixed.items():
         if name.endswith("_dz") and value:
             yield f"{name} = {value:g} shifts the n(z), with no error. For an error, edit its prior instead."
