@@ -214,7 +214,7 @@ def build_parser() -> argparse.ArgumentParser:
     ):
         add("config", type=_path, help="measurement yaml; its `simulation` block describes the mocks")
         add("-n", "--count", type=int, help="number of mocks")
-        add("--kind", help="tree, lpt, lpt_determinant or gaussian")
+        add("--kind", help="tree, lpt, lpt_determinant, gaussian, lognormal, lightcone or files")
         add("-j", "--processes", type=int, help="local processes (default: one for each core or MPI rank)")
     return parser
 

@@ -33,6 +33,10 @@ class Histogram:
     def __call__(self, z: FloatArray) -> FloatArray:
         return np.pad(self.density, 1)[np.searchsorted(self.edges, z)]
 
+    def share_below(self, z: FloatArray) -> FloatArray:
+        """The integral of n from zero to z."""
+        return np.interp(z, self.edges, np.append(0.0, np.cumsum(self.density * np.diff(self.edges))))
+
     def moved(self, shift: float, stretch: float) -> "Histogram":
         """Stretched about its mean, then shifted; what falls below z = 0 is cut off."""
         edges = self.mean + shift + stretch * (self.edges - self.mean)

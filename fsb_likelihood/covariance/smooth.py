@@ -20,6 +20,7 @@ from .wick import Wick
 _LEAST_SIGNAL = 0.02  # share of the total power; it keeps the shapes defined where noise dominates
 _NO_TRIANGLES = 2e-3  # share of a product's peak power below which its spectrum is mostly mask leakage
 _LEAST_EIGENVALUE = 1e-3
+_SKEWNESS_WIDTH = 0.5  # of its prior
 _SIGNAL_SHAPES = ("tree", "quadratic")
 _POISSON_SHAPES = ("poisson_cl", "poisson_const")
 
@@ -36,14 +37,17 @@ class SmoothModel:
 
     A filtered product's ratio (n_band,) is its rms over what Gaussian fields would give it. N222 is scaled by it, as
     the disconnected term is through the spectra, or the two would not balance where points share triangles.
+
+    No theory predicts the products' own spectra. So if `measured` has been moved to a theory, those are taken from
+    `of_data`, the model of the spectra as they were, in proportion to their Gaussian values.
     """
 
-    def __init__(self, estimator: Estimator, measured: LegSpectra) -> None:
+    def __init__(self, estimator: Estimator, measured: LegSpectra, of_data: "SmoothModel | None" = None) -> None:
         plan = estimator.plan
         self._estimator, self._measured = estimator, measured
         self._start, self._stop = max(2, int(plan.active_edges[0])), int(plan.active_edges[-1])
         self._basis = spline_basis(self._start, self._stop, plan.lmax)
-        self._amplitudes = cache(self._fit_bispectrum)
+        self._problem, self._amplitudes = cache(self._least_squares_problem), cache(self._fit_bispectrum)
         self.spectra = LegSpectra(measured.legs, np.zeros_like(measured.values))
         self.rms_ratios: dict[Leg, FloatArray] = {}
 
@@ -54,7 +58,7 @@ class SmoothModel:
             fsbs = np.array([[self._fsb(leg, name) for name in estimator.fields] for leg in estimator.products])
             self.spectra.values[n_fields:, :n_fields] = fsbs
             self.spectra.values[:n_fields, n_fields:] = fsbs.transpose(1, 0, 2)
-            self.spectra.values[n_fields:, n_fields:] = self._fit_products(fsbs)
+            self.spectra.values[n_fields:, n_fields:] = self._products(fsbs, of_data)
 
     def _modes(self, first: Leg, second: Leg) -> FloatArray:
         """(2 ell + 1) fsky at each multipole that the fit to a spectrum may use, and zero at the others."""
@@ -125,10 +129,11 @@ class SmoothModel:
         reference = commonest_tracer(self._measurements_of(triple)[0].tracers)
         return shape_functions(self.signal(reference, reference), self.signal(reference, rarest_tracer(triple)))
 
-    def _fit_bispectrum(self, triple: tuple[str, ...]) -> dict[str, float]:
-        """The amplitude of each shape, by least squares on all measured FSBs of the triple with Gaussian errors.
+    def _least_squares_problem(self, triple: tuple[str, ...]) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """All measured FSBs of a triple over their Gaussian errors: the free shapes (n, n_shape), and the data (n,).
 
-        Those of the Poisson terms are fitted only if nbar is unknown.
+        The Poisson terms are among those shapes only if nbar is unknown. If not, they are taken out of the data, and
+        their amplitudes come third.
         """
         estimator, names = self._estimator, _SIGNAL_SHAPES + _POISSON_SHAPES
         statistics, functions = self._measurements_of(triple), self._functions(triple)
@@ -144,9 +149,26 @@ class SmoothModel:
 
         known = np.array(estimator.poisson_amplitudes(statistics[0]) or ())
         free, fixed = np.hsplit(design, [len(names) - known.size])
+        return free, target - fixed @ known, known
+
+    def _fit_bispectrum(self, triple: tuple[str, ...]) -> dict[str, float]:
+        """The amplitude of each shape, by least squares."""
+        free, target, known = self._problem(triple)
         scale = np.linalg.norm(free, axis=0) + np.finfo(float).tiny
-        fitted = np.linalg.lstsq(free / scale, target - fixed @ known, rcond=1e-3)[0] / scale
-        return dict(zip(names, np.append(fitted, known), strict=True))
+        fitted = np.linalg.lstsq(free / scale, target, rcond=1e-3)[0] / scale
+        return dict(zip(_SIGNAL_SHAPES + _POISSON_SHAPES, np.append(fitted, known), strict=True))
+
+    def skewness(self, name: str) -> float:
+        """The q for which q (S1 S2 + 2 permutations) best fits a sample's own FSBs. It is never negative.
+
+        As far as they do not measure it, it is 1: that of a lognormal field, and nearly that of galaxies with b1 = 2.
+        """
+        information, weighted = _SKEWNESS_WIDTH**-2, _SKEWNESS_WIDTH**-2
+        if self._measurements_of((name,) * 3):
+            free, target, _ = self._problem((name,) * 3)
+            shape = free[:, _SIGNAL_SHAPES.index("quadratic")]
+            information, weighted = information + shape @ shape, weighted + shape @ target
+        return max(float(weighted / information), 0.0)
 
     def bispectrum(self, triple: tuple[str, ...]) -> Separable:
         """The fitted b(l1, l2, l3) of three fields, with its Poisson terms."""
@@ -177,15 +199,25 @@ class SmoothModel:
         filters = self._estimator.plan.filters[list(product.filters)]
         return separable_fsb(self._estimator.quadrature, self.bispectrum(triple), filters)
 
-    def _fit_products(self, fsbs: FloatArray) -> FloatArray:
+    def _products(self, fsbs: FloatArray, of_data: "SmoothModel | None") -> FloatArray:
         """The spectra (n_product, n_product, n_ell) of the products, from their `fsbs` (n_product, n_field, n_ell).
 
-        They are Phi C^-1 Phi^T, which the fields explain, plus a positive remainder: the Gaussian spectra times a
-        spline. The matrix of all legs is then positive at each multipole. Also sets `rms_ratios`.
+        They are Phi C^-1 Phi^T, which the fields explain, plus a positive remainder. The matrix of all legs is then
+        positive at each multipole.
         """
-        products, n_fields = self._estimator.products, len(self._estimator.fields)
+        n_fields = len(self._estimator.fields)
         inverse = np.linalg.inv(self.spectra.values[:n_fields, :n_fields].transpose(2, 0, 1))
         explained = np.einsum("ial,lab,jbl->ijl", fsbs, inverse, fsbs, optimize=True)
+        if of_data is None:
+            self._remainder: FloatArray = self._fit_remainder(explained)
+        else:
+            change = np.sqrt(np.einsum("iil->il", self._gaussian) / np.einsum("iil->il", of_data._gaussian))
+            self._remainder, self.rms_ratios = of_data._remainder * change[:, None] * change, of_data.rms_ratios
+        return explained + self._remainder
+
+    def _fit_remainder(self, explained: FloatArray) -> FloatArray:
+        """The products' spectra less the `explained` part: their Gaussian spectra times a spline. Sets `rms_ratios`."""
+        products = self._estimator.products
         gaussian = np.einsum("iil->il", self._gaussian)
         power, binning = gaussian.copy(), self._estimator.coupling.active_binning
         for row, leg in enumerate(products):
@@ -201,4 +233,4 @@ class SmoothModel:
             ratio = (self._measured(first, second) - explained[i, j]) / np.sqrt(power[i] * power[j])
             correlation[i, j] += fit_correlation(ratio - correlation[i, j], self._modes(first, second), self._basis)
             correlation[j, i] = correlation[i, j]
-        return explained + _covariance_of(power, correlation)
+        return _covariance_of(power, correlation)

@@ -1,13 +1,13 @@
-"""The joint analytic covariance of spectra and FSBs: disconnected + N222 + N32, and what completes N32."""
+"""The joint analytic covariance of spectra and FSBs: the paper's three terms, and those that we add."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import LinAlgError, cho_factor, cho_solve
+from scipy.linalg import LinAlgError, cho_factor, cho_solve, eigh
 
 from ..core.poisson import NO_SHOT_NOISE
 from ..core.statistic import Leg, Statistic
@@ -16,8 +16,12 @@ from ..estimator.estimator import Alms, Estimator, FilteredMaps, LegSpectra
 from ..estimator.transforms import cross_spectrum, filter_alm
 from ..runtime.arrays import BoolArray, FloatArray
 from ..runtime.errors import InputError
+from .connected import ConnectedTerms
 from .smooth import SmoothModel
+from .theory_inputs import moved_to_theory
 from .wick import Wick, n32_pairings
+
+_LEAST_KEPT = 0.75  # of the variance that any combination of points has without the connected terms
 
 
 @dataclass(frozen=True)
@@ -27,11 +31,19 @@ class CovarianceTerms:
     disconnected: FloatArray  # if fields and filtered products were all Gaussian (eqs. 23 and 25)
     n222: FloatArray  # between FSBs (eq. 24)
     n32: FloatArray  # between FSBs and spectra (eq. 26)
-    completion: FloatArray  # between FSBs: what N32 implies for them; not in the paper
+    completion: FloatArray  # between FSBs: what N32 implies for them; not in the paper, nor are the rest
+    long_modes: FloatArray  # the response to modes within the survey
+    super_sample: FloatArray  # the response to its mean density
+    shot_noise: FloatArray  # the connected terms in which one galaxy is on two legs
+
+    @property
+    def connected(self) -> FloatArray:
+        """The three terms that matter on non-linear scales."""
+        return self.long_modes + self.super_sample + self.shot_noise
 
     @property
     def total(self) -> FloatArray:
-        return self.disconnected + self.n222 + self.n32 + self.completion
+        return self.disconnected + self.n222 + self.n32 + self.completion + self.connected
 
 
 def _measured_n32(
@@ -127,17 +139,51 @@ def _completion(disconnected: FloatArray, n32: FloatArray, is_fsb: BoolArray) ->
     return (term + term.T) / 2
 
 
+def _connected(estimator: Estimator, model: SmoothModel, others: FloatArray, is_fsb: BoolArray) -> list[FloatArray]:
+    """`long_modes`, `super_sample` and `shot_noise`, with the shape of the sum of the `others`."""
+    terms, order = ConnectedTerms(estimator, model), np.argsort(np.argsort(is_fsb, kind="stable"))
+    spectra = cho_factor(others[np.ix_(~is_fsb, ~is_fsb)])
+    response = cho_solve(spectra, others[np.ix_(~is_fsb, is_fsb)]).T
+    clustering, with_noise = (terms.within_survey(response, noise=noise) for noise in (False, True))
+    ordered = (term[np.ix_(order, order)] for term in (clustering, terms.super_sample(), with_noise - clustering))
+    return [(term + term.T) / 2 for term in ordered]
+
+
+def _kept_positive(terms: CovarianceTerms) -> CovarianceTerms:
+    """The connected terms are approximate, and may be negative for some combination of points. This limits them.
+
+    What is added to hold `_LEAST_KEPT` of its variance counts as `long_modes`.
+    """
+    sigma = np.sqrt(np.diag(terms.disconnected))
+    scale = np.outer(sigma, sigma)
+    connected, others = terms.connected / scale, (terms.total - terms.connected) / scale
+    if _is_positive(connected + (1 - _LEAST_KEPT) * others) or not _is_positive(others):
+        return terms
+    values, vectors = eigh(connected, others, subset_by_value=(-np.inf, _LEAST_KEPT - 1))
+    directions = others @ vectors
+    return replace(terms, long_modes=terms.long_modes + scale * ((directions * (_LEAST_KEPT - 1 - values)) @ directions.T))
+
+
+def _is_positive(matrix: FloatArray) -> bool:
+    try:
+        cho_factor(matrix)
+    except LinAlgError:
+        return False
+    return True
+
+
 def _assemble(
     estimator: Estimator,
     spectra: LegSpectra,
     wick: Wick,
     full_sky_n32: Callable[[Statistic, Statistic], FloatArray],
     rms_ratios: Mapping[Leg, FloatArray],
+    model: SmoothModel | None,
 ) -> CovarianceTerms:
     """All terms on the cut sky: N222 and N32 are those of the full sky over the sky fraction.
 
     They are made for every active band, and for the spectra that only the completion needs; then the data points are
-    picked out. `rms_ratios` is that of `SmoothModel`.
+    picked out. `rms_ratios` is that of `SmoothModel`. The connected terms come from `model`, and are zero without one.
     """
     statistics, n_band = estimator.plan.all_statistics, estimator.coupling.n_band
     zero = np.zeros((n_band, n_band))
@@ -159,27 +205,37 @@ def _assemble(
     n222, n32 = (symmetric_blocks(len(statistics), block) for block in (n222_block, n32_block))
     is_fsb = np.repeat([each.kind == "fsb" for each in statistics], n_band)
     completion = _completion(disconnected, n32, is_fsb)
+    terms = [disconnected, n222, n32, completion]
+    terms += _connected(estimator, model, disconnected + n32, is_fsb) if model else [np.zeros_like(n32)] * 3
     points = np.flatnonzero(estimator.kept)
     depth = np.concatenate([_depth_factors(estimator, each, spectra) for each in estimator.plan.statistics])[points]
     scale = np.outer(depth, depth)
-    return CovarianceTerms(*(scale * term[np.ix_(points, points)] for term in (disconnected, n222, n32, completion)))
+    kept = CovarianceTerms(*(scale * term[np.ix_(points, points)] for term in terms))
+    return _kept_positive(kept) if model else kept
 
 
 def _wick(estimator: Estimator, spectra: LegSpectra) -> Wick:
     return Wick(estimator.quadrature, estimator.plan.filters, estimator.plan.active_edges, spectra.of_fields)
 
 
-def smooth_covariance(estimator: Estimator, measured: LegSpectra) -> CovarianceTerms:
-    """The covariance, with inputs from smooth shapes fitted to the measured spectra. Needs no transform of a map."""
+def smooth_covariance(
+    estimator: Estimator, measured: LegSpectra, *, connected: bool = True, to_theory: FloatArray | None = None
+) -> CovarianceTerms:
+    """The covariance, with inputs from smooth shapes fitted to the measured spectra. Needs no transform of a map.
+
+    With `to_theory` (n_point,), a best fit less the data vector, the shapes are fitted to that theory instead.
+    """
     model = SmoothModel(estimator, measured)
+    if to_theory is not None:
+        model = SmoothModel(estimator, moved_to_theory(estimator, measured, to_theory), of_data=model)
     wick = _wick(estimator, model.spectra)
     n32 = partial(wick.n32, bispectrum=model.bispectrum)
-    return _assemble(estimator, model.spectra, wick, n32, model.rms_ratios)
+    return _assemble(estimator, model.spectra, wick, n32, model.rms_ratios, model if connected else None)
 
 
-def data_covariance(estimator: Estimator, alms: Alms) -> CovarianceTerms:
-    """The covariance, with every input straight from the map, as in Harscouet et al. (arXiv:2409.07980)."""
+def data_covariance(estimator: Estimator, alms: Alms, *, connected: bool = True) -> CovarianceTerms:
+    """The covariance, with the inputs of the paper's terms straight from the map, as in arXiv:2409.07980."""
     spectra = estimator.leg_spectra(alms)
-    wick = _wick(estimator, spectra)
+    wick, model = _wick(estimator, spectra), SmoothModel(estimator, spectra) if connected else None
     n32 = partial(_measured_n32, estimator, wick, alms, estimator.filtered_maps(alms))
-    return _assemble(estimator, spectra, wick, n32, dict.fromkeys(estimator.products, np.ones(1)))
+    return _assemble(estimator, spectra, wick, n32, dict.fromkeys(estimator.products, np.ones(1)), model)

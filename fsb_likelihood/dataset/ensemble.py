@@ -18,6 +18,7 @@ log = logging.getLogger(__name__)
 FORMAT_VERSION = 1
 _DESCRIPTION = "ensemble.json"
 _PATTERN = "mock_*.npz"
+FILE_PATTERNS = (_DESCRIPTION, _PATTERN)
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class Realisation:
     plain: FloatArray  # the same without any linear term
     spectra: FloatArray  # (n_leg, n_leg, n_ell), masked: what the covariance is made from
     signal: FloatArray  # (n_point,): the windows applied to the full sky's spectra, without shot noise
+    # This and `signal` are empty for a user's own mocks, which have no full sky.
     signal_spectra: FloatArray  # (n_field, n_field, n_ell) of the full sky, without shot noise
 
 
@@ -33,7 +35,7 @@ class Realisation:
 class Ensemble:
     folder: Path
 
-    def _path(self, index: int) -> Path:
+    def path(self, index: int) -> Path:
         return self.folder / _PATTERN.replace("*", f"{index:06d}")
 
     def exists(self) -> bool:
@@ -55,7 +57,7 @@ class Ensemble:
         return description
 
     def prepare(self, description: dict[str, Any], *, overwrite: bool) -> None:
-        """Begin an ensemble, or check that the one there was made in the same way."""
+        """Begin an ensemble, or check that the one there was made in the same way. Only its `labels` may change."""
         description = {"format_version": FORMAT_VERSION, **description}
         check_output(self.folder / _DESCRIPTION, overwrite=True)
         if overwrite:
@@ -63,7 +65,7 @@ class Ensemble:
                 path.unlink()
         elif self.exists() or self.indices():
             stored = self.description()
-            if changed := [key for key, value in description.items() if stored.get(key) != value]:
+            if changed := [key for key, value in description.items() if stored.get(key) != value and key != "labels"]:
                 raise InputError(
                     f"{self.folder}: holds an ensemble with another {', '.join(changed)}; "
                     "choose another output, or pass --force (overwrite=True in Python) to replace it"
@@ -75,16 +77,16 @@ class Ensemble:
         return sorted(int(number) for number in numbers if number.isdigit())
 
     def save(self, index: int, realisation: Realisation) -> None:
-        with atomic_path(self._path(index)) as partial:
+        with atomic_path(self.path(index)) as partial:
             np.savez(partial, **asdict(realisation))
 
     def load(self, index: int) -> Realisation:
         try:
-            with self._path(index).open("rb") as stream:
+            with self.path(index).open("rb") as stream:
                 return Realisation(**np.load(stream, allow_pickle=False))
         except (OSError, ValueError, TypeError, EOFError, zipfile.BadZipFile) as error:
             raise InputError(
-                f"{self._path(index)}: is damaged ({error}); delete it and run fsb simulate again"
+                f"{self.path(index)}: is damaged ({error}); delete it and run fsb simulate again"
             ) from error
 
     def vectors(self) -> FloatArray:

@@ -18,6 +18,7 @@ class Footprint:
     completeness: FloatArray  # expected galaxies relative to the footprint's mean
     square_mask: FloatArray | None = None  # for filtered products; None is the mask's footprint
     noise: tuple[float, float] | None = None  # any pair of numbers; `poisson` names them
+    is_sample: bool = True  # of galaxies, whose overdensity is relative to their mean in the survey
 
     @property
     def poisson(self) -> PoissonAmplitudes | None:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..core.statistic import Statistic, filter_range
+from ..dataset.ensemble import FILE_PATTERNS
 from ..estimator.filters import cosine_filters, tophat_filters
 from ..estimator.plan import Plan
 from ..readers.frames import FRAMES
@@ -48,6 +49,11 @@ class Config:
     covariance: Options
     options: Options  # all that the user wrote
 
+    @property
+    def weighted_maps(self) -> dict[str, FloatArray]:
+        """Each field that has data, times its mask."""
+        return {name: each.weighted_map for name, each in self.tracers.items() if each.weighted_map is not None}
+
 
 def load_options(config: ConfigLike) -> Options:
     if isinstance(config, str | os.PathLike):
@@ -67,7 +73,7 @@ def input_files(config: ConfigLike, options: Options) -> list[Path]:
     files = named_inputs(config, options)
     covariance = options.section("covariance", None, {})
     if isinstance(covariance.get("mocks", None), str | os.PathLike):
-        files += [path for pattern in ("*.json", "*.npz") for path in covariance.path("mocks").glob(pattern)]
+        files += [path for pattern in FILE_PATTERNS for path in covariance.path("mocks").glob(pattern)]
     return files
 
 

@@ -32,8 +32,7 @@ class Survey:
         self.pixel_window = pixel_window(self.plan.nside, self.plan.lmax)
 
     def transform_data(self) -> Alms:
-        maps = {name: tracer.weighted_map for name, tracer in self.config.tracers.items()}
-        return self.estimator.transform({name: each for name, each in maps.items() if each is not None})
+        return self.estimator.transform(self.config.weighted_maps)
 
     @cached_property
     def blocks(self) -> tuple[Block, ...]:

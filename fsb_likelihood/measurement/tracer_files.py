@@ -16,13 +16,13 @@ log = logging.getLogger(__name__)
 
 _SHARED_KEYS = ("mask", "square_mask", "apodize", "trim_edges", "pixel_window")
 _GALAXY_KEYS = (*_SHARED_KEYS, "nz", "completeness")
-_KEYS = {
+INPUT_KEYS = {  # each key that can hold a tracer's data, and the keys that may stand beside it
     "counts": (*_GALAXY_KEYS, "weight_moments", "missing"),
     "overdensity": (*_GALAXY_KEYS, "weight_moments", "nbar", "masked_on_input", "ell_range"),
     "catalogue": (*_GALAXY_KEYS, "randoms"),
     "convergence": (*_SHARED_KEYS, "masked_on_input", "ell_range"),
 }
-TRACER_KEYS = {*_KEYS, *(key for keys in _KEYS.values() for key in keys)}
+TRACER_KEYS = {*INPUT_KEYS, *(key for keys in INPUT_KEYS.values() for key in keys)}
 
 
 @dataclass(frozen=True)
@@ -59,12 +59,12 @@ def _open_data(options: Options, key: str) -> SkyMap | SkyAlm | Catalogue:
 
 def _open_tracer(name: str, options: Options, need_data: bool) -> TracerFiles:
     key, data = "overdensity", None
-    if need_data or any(each in options for each in _KEYS):
-        key = options.one_of(*_KEYS)
+    if need_data or any(each in options for each in INPUT_KEYS):
+        key = options.one_of(*INPUT_KEYS)
         is_placeholder = options.get(key) is True and key != "catalogue" and not need_data
         data = None if is_placeholder else _open_data(options, key)
     for each in options.values:
-        if each in options and each not in (key, *_KEYS[key]):
+        if each in options and each not in (key, *INPUT_KEYS[key]):
             raise options.error(each, f"does not apply to {key}")
     randoms = open_catalogue(options, "randoms") if "randoms" in options else None
     if randoms is None and options.get("mask") is False:

@@ -98,7 +98,8 @@ def _masked_field(
         weighted_map, density = field_of_counts(seen.sky, files, seen.coverage, footprint, seen.moments)
     elif seen.sky is not None:
         weighted_map = field_of_map(seen.sky, files, seen.coverage, nside, density)
-    return weighted_map, replace(footprint, noise=None if density is None else density.noise)
+    noise = None if density is None else density.noise
+    return weighted_map, replace(footprint, noise=noise, is_sample=files.kind.is_sample)
 
 
 def _check_sample(tracer: TracerInput, files: TracerFiles, seen: _Observation) -> None:

@@ -13,7 +13,7 @@ from ..measurement.config import Config
 from ..measurement.survey import Survey
 from ..runtime.arrays import FloatArray
 from ..runtime.errors import InputError
-from ..theory.cosmology.parameters import Uncomputable
+from .lognormal import LognormalFields
 from .lpt import lpt_map
 from .settings import MockSettings
 from .tree import TreeFields, vertex_kernel
@@ -28,7 +28,7 @@ _MANY_CLIPPED = 1e-3  # share of the pixels
 class Mock:
     """One realisation: a RING map of each tracer, in three forms."""
 
-    signal: dict[str, FloatArray]  # on the full sky, without shot noise
+    signal: dict[str, FloatArray]  # on the full sky, without shot noise; a lightcone's has no noise at all
     observed: dict[str, FloatArray]  # counts, or the field itself; zero outside the mask
     weighted: dict[str, FloatArray]  # the overdensity or convergence times the mask
 
@@ -37,10 +37,7 @@ def _truth(config: Config, settings: MockSettings) -> Truth:
     kinds = {name: tracer.kind for name, tracer in config.tracers.items()}
     samples = {name: histogram_of(*tracer.nz) for name, tracer in config.tracers.items() if tracer.nz}
     one_loop = settings.power_spectrum == "halofit_one_loop"
-    try:
-        return Truth(kinds, samples, settings.params, settings.transfer_function, config.plan.lmax, one_loop=one_loop)
-    except Uncomputable as error:
-        raise InputError(f"the cosmology of the mocks cannot be computed: {error}") from error
+    return Truth(kinds, samples, settings.params, settings.transfer_function, config.plan.lmax, one_loop=one_loop)
 
 
 def _beams(config: Config) -> FloatArray:
@@ -85,19 +82,32 @@ class MockMaker:
     def __init__(self, config: Config, settings: MockSettings, noise: dict[str, FloatArray]) -> None:
         self._tracers, self._settings, self._noise = config.tracers, settings, noise
         self._transforms, self._beams = Transforms(config.plan.nside), _beams(config)
+        self._warned, self._tree, self._lognormal, self._lightcone = False, None, None, None
+        if settings.box:
+            from .lightcone.fields import LightconeFields  # needs numba
+
+            self._lightcone = LightconeFields(config, settings, self._beams)
+            return
         truth = _truth(config, settings)
-        self._root, self._tree = matrix_root(truth.spectra), None
+        self._root = matrix_root(truth.spectra)
+        if settings.kind == "lognormal":
+            smoothed = truth.spectra * self._beams.T[:, :, None] * self._beams.T[:, None]
+            is_sample = np.array([tracer.kind.is_sample for tracer in config.tracers.values()])
+            self._lognormal = LognormalFields(self._transforms, smoothed, is_sample)
         if settings.kind == "tree":
             kernels = [
                 vertex_kernel(b1, *(settings.params.get(f"{name}_{each}", 0.0) for each in ("b2", "bs")))
                 for name, b1 in zip(config.tracers, truth.b1, strict=True)
             ]
             self._tree = TreeFields(truth, kernels)
-        self._warned = False
 
-    def _signals(self, rng: np.random.Generator) -> list[FloatArray]:
+    def _signals(self, index: int, rng: np.random.Generator) -> list[FloatArray]:
         """Each tracer's full-sky map, with its pixel window and without noise."""
         kind, transforms = self._settings.kind, self._transforms
+        if self._lightcone:
+            return self._lightcone.draw(index)
+        if self._lognormal:
+            return self._lognormal.draw(rng)
         if self._tree:
             alms = self._tree.draw(rng)
         else:
@@ -119,16 +129,19 @@ class MockMaker:
     def draw(self, index: int) -> Mock:
         """Realisation `index`, which depends on nothing but the settings."""
         rng = np.random.default_rng([self._settings.seed, index])
-        mock = Mock(signal=dict(zip(self._tracers, self._signals(rng), strict=True)), observed={}, weighted={})
+        mock = Mock(signal=dict(zip(self._tracers, self._signals(index, rng), strict=True)), observed={}, weighted={})
+        other_lenses = self._lightcone.other_lenses(rng) if self._lightcone else {}
         for name, tracer in self._tracers.items():
-            footprint = tracer.footprint
+            footprint, field = tracer.footprint, mock.signal[name] + other_lenses.get(name, 0.0)
             if name in self._noise:
                 alm = filter_alm(white_alm(self._transforms.lmax, rng), np.sqrt(self._noise[name]))
-                mock.signal[name] += self._transforms.synthesis(alm)
+                field += self._transforms.synthesis(alm)
+            if not self._lightcone:  # lightcones are few, so their mean is taken without noise
+                mock.signal[name] = field
             if footprint.poisson:
-                counts = mock.observed[name] = self._counts(name, mock.signal[name], footprint, rng)
+                counts = mock.observed[name] = self._counts(name, field, footprint, rng)
                 mock.weighted[name], _ = overdensity_of_counts(counts, footprint.mask, footprint.completeness)
             else:
-                mock.observed[name] = mock.signal[name] * (footprint.mask > 0)
-                mock.weighted[name] = mock.signal[name] * footprint.mask
+                mock.observed[name] = field * (footprint.mask > 0)
+                mock.weighted[name] = field * footprint.mask
         return mock

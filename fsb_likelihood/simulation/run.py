@@ -11,7 +11,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ..core.statistic import Leg
-from ..dataset.ensemble import Ensemble, Realisation
+from ..dataset.ensemble import FILE_PATTERNS, Ensemble, Realisation
 from ..estimator.estimator import Alms
 from ..estimator.transforms import cross_spectrum
 from ..measurement.config import Config, ConfigLike, load_options, named_inputs, read_config
@@ -20,15 +20,19 @@ from ..measurement.linear_term import LinearTerm
 from ..measurement.survey import Survey
 from ..readers.options import Options
 from ..runtime.arrays import FloatArray
+from ..runtime.errors import InputError, import_extra
 from ..runtime.files import fingerprint, refuse_inputs
 from ..runtime.parallel import Ranks, mapped
 from ..runtime.resources import memory_bytes, progress, thread_count
+from .lightcone.plan import announce, cost_of
 from .mocks import MockMaker, match_data
-from .settings import DEFAULT_COUNT, MockSettings, as_simulated, read_settings, simulation_options
+from .settings import MockSettings, as_simulated, read_settings, simulation_options, with_default_biases
+from .suite import Suite
 
 log = logging.getLogger(__name__)
 
-_ENSEMBLE_FILES = ("ensemble.json", "mock_*.npz")
+_DEFAULT_COUNT, _DEFAULT_LIGHTCONES = 300, 10
+_FAULTS_SHOWN = 10
 
 
 @dataclass
@@ -39,9 +43,10 @@ class Simulation:
     settings: MockSettings
     noise: dict[str, FloatArray]
     options: Options
+    suite: Suite | None = None  # for the kind files
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Simulation, (self.config, self.settings, self.noise, self.options)
+        return Simulation, (self.config, self.settings, self.noise, self.options, self.suite)
 
     @cached_property
     def survey(self) -> Survey:
@@ -55,8 +60,8 @@ class Simulation:
     def _linear_term(self) -> LinearTerm:
         """Made from the spectra of the first mock, so that every process has the same."""
         estimator = self.survey.estimator
-        spectra = estimator.leg_spectra(estimator.transform(self.maker.draw(0).weighted))
-        return LinearTerm(estimator, spectra, self.config.linear_term)
+        alms = self.survey.transform_data() if self.suite else estimator.transform(self.maker.draw(0).weighted)
+        return LinearTerm(estimator, estimator.leg_spectra(alms), self.config.linear_term)
 
     @property
     def ensemble(self) -> Ensemble:
@@ -65,18 +70,44 @@ class Simulation:
 
     @property
     def count(self) -> int:
-        return self.options.integer("count", DEFAULT_COUNT, minimum=1)
+        if self.suite:
+            available = len(self.suite.labels)
+            if (count := self.options.integer("count", available, minimum=1)) > available:
+                raise self.options.error("count", f"is {count}, but the patterns of maps match {available} mocks")
+            return count
+        count = self.options.integer("count", _DEFAULT_LIGHTCONES if self.settings.box else _DEFAULT_COUNT, minimum=1)
+        if self.settings.paired and count % 2:
+            raise self.options.error("count", f"must be even for paired lightcones, not {count}")
+        return count
+
+    def to_make(self) -> list[int]:
+        """The mocks that the ensemble lacks, and those of a suite whose files are newer than their measurement."""
+        ensemble, done = self.ensemble, set(self.ensemble.indices())
+        if not self.suite:
+            return sorted(set(range(self.count)) - done)
+        todo = []
+        for index in range(self.count):
+            paths = self.suite.paths(index)
+            if index in done:
+                measured = ensemble.path(index).stat().st_mtime
+                todo += [index] * any(path.is_file() and path.stat().st_mtime > measured for path in paths)
+            elif self.suite.is_present(index):
+                todo.append(index)
+            else:
+                log.warning("%s is gone, and was never measured; the ensemble does without it.", paths[0])
+        return todo
 
     def description(self) -> dict[str, Any]:
         """What an ensemble on disk must share with this one for their mocks to be mixed."""
         tables = [values for t in self.config.tracers.values() for values in t.nz or ()]
         levels = [t.footprint.poisson.pair for t in self.config.tracers.values() if t.footprint.poisson]
-        return self.settings.stored() | {
-            "survey": self.survey.identity(),
+        shared = {"survey": self.survey.identity(), "n_iter": self.config.plan.n_iter}
+        if self.suite:
+            return shared | {"kind": "files", "maps": self.suite.patterns, "labels": self.suite.labels}
+        return self.settings.stored() | shared | {
             "nz": fingerprint([np.round(values, 5) for values in tables]),
             "noise": [f"{level:.3e}" for level in (*levels, *map(np.mean, self.noise.values()))],
             "pixel_window": [tracer.pixelated for tracer in self.config.tracers.values()],
-            "n_iter": self.config.plan.n_iter,
         }
 
     def _full_sky(self, maps: Mapping[str, FloatArray]) -> tuple[FloatArray, FloatArray]:
@@ -96,14 +127,42 @@ class Simulation:
             parts.append(windows @ cross_spectrum(alms[left], alms[right]))
         return np.concatenate(parts), spectra
 
-    def run(self, index: int) -> None:
-        """Draw mock `index`, measure it, and save it in the ensemble."""
-        estimator, mock = self.survey.estimator, self.maker.draw(index)
-        alms = estimator.transform(mock.weighted)
+    def _measured(self, weighted_maps: Mapping[str, FloatArray]) -> Realisation:
+        """With nothing of the full sky."""
+        estimator = self.survey.estimator
+        alms = estimator.transform(weighted_maps)
         spectra, plain = estimator.leg_spectra(alms).values, estimator.bandpowers(alms)
         values = self._linear_term.remove(alms) if self.config.linear_term else plain
-        signal, signal_spectra = self._full_sky(mock.signal)
-        self.ensemble.save(index, Realisation(values, plain, spectra, signal, signal_spectra))
+        return Realisation(values, plain, spectra, np.zeros(0), np.zeros(0))
+
+    def _excess_noise(self, mock: Config) -> FloatArray:
+        """What a mock's own shot noise adds to its data vector (n_point,), beyond what the estimator subtracts."""
+        estimator, parts = self.survey.estimator, []
+        for statistic, bands in estimator.bands.items():
+            name, excess = statistic.tracers[0], np.zeros(bands.size)
+            if not statistic.filters and (subtracted := estimator.poisson_amplitudes(statistic)):
+                own, assumed = (each.tracers[name].footprint.poisson for each in (mock, self.config))
+                assert own and assumed
+                pseudo = subtracted.pair * estimator.masks.mean_product(*estimator.masks.pair(statistic))
+                excess = (own.pair / assumed.pair - 1) * pseudo * estimator.coupling.decoupling(statistic).matrix[bands].sum(axis=1)
+            parts.append(excess)
+        return np.concatenate(parts)
+
+    def run(self, index: int) -> str | None:
+        """Draw or read mock `index`, measure it, and save it in the ensemble. Returns the fault of a bad file."""
+        if not self.suite:
+            mock = self.maker.draw(index)
+            signal, signal_spectra = self._full_sky(mock.signal)
+            found = replace(self._measured(mock.weighted), signal=signal, signal_spectra=signal_spectra)
+        else:
+            try:
+                read = self.suite.read(index)
+            except InputError as fault:
+                return str(fault)
+            found, excess = self._measured(read.weighted_maps), self._excess_noise(read)
+            found = replace(found, values=found.values - excess, plain=found.plain - excess)
+        self.ensemble.save(index, found)
+        return None
 
 
 def read_simulation(config: ConfigLike, overrides: Mapping[str, Any], *, resume: bool = False) -> Simulation:
@@ -111,9 +170,16 @@ def read_simulation(config: ConfigLike, overrides: Mapping[str, Any], *, resume:
     options = load_options(config)
     section = simulation_options(options, overrides)
     measured = read_config(options, need_data=False)
+    settings = read_settings(measured, section)
+    if settings.kind == "files":
+        suite = Suite(options, section, measured)
+        simulation = Simulation(suite.first_readable(), settings, {}, section, suite)
+        if resume and simulation.ensemble.exists():
+            suite.go_on_from(simulation.ensemble.description().get("labels", []))
+        return simulation
     with threadpool_limits(1, user_api="blas"):
-        settings, noise = match_data(measured, read_settings(measured, section))
-    simulation = Simulation(as_simulated(measured, settings), settings, noise, section)
+        settings, noise = match_data(measured, settings)
+    simulation = Simulation(as_simulated(measured, settings), with_default_biases(settings), noise, section)
     return _as_stored(simulation, options) if resume else simulation
 
 
@@ -144,13 +210,14 @@ def _as_stored(simulation: Simulation, options: Options) -> Simulation:
 
 def protect_inputs(config: ConfigLike, ensemble: Ensemble, also: Iterable[str] = ()) -> None:
     """Refuse a folder where an input has the name of one of the ensemble's files, or matches a pattern in `also`."""
-    outputs = [path for pattern in (*_ENSEMBLE_FILES, *also) for path in ensemble.folder.glob(pattern)]
+    outputs = [path for pattern in (*FILE_PATTERNS, *also) for path in ensemble.folder.glob(pattern)]
     refuse_inputs(outputs, named_inputs(config, load_options(config)))
 
 
 def process_count(simulation: Simulation, ranks: Ranks, requested: int | None) -> int:
     """The processes of this rank: by default one under MPI, or else one for each core as far as memory allows."""
-    affordable = int(memory_bytes() / (3 * simulation.config.plan.memory_estimate + 5e8))
+    config, box = simulation.config, simulation.settings.box
+    affordable = int(memory_bytes() / (3 * config.plan.memory_estimate + (cost_of(config, box).memory if box else 0) + 5e8))
     default = 1 if ranks.size > 1 else max(1, min(thread_count(), affordable))
     return Options({"processes": requested}, "simulation", None).integer("processes", default, minimum=1)
 
@@ -161,15 +228,25 @@ def complete(simulation: Simulation, ranks: Ranks, processes: int | None, overwr
     processes = process_count(simulation, ranks, processes)
 
     def missing() -> list[int]:
+        if box := simulation.settings.box:
+            done = set() if overwrite else set(ensemble.indices())
+            if lacking := len(set(range(count)) - done):
+                announce(simulation.config, box, lacking, processes * ranks.size)
+                import_extra("numba", extra="lightcone", purpose="The kind lightcone")
         ensemble.prepare(simulation.description(), overwrite=overwrite)
-        todo = sorted(set(range(count)) - set(ensemble.indices()))
+        todo = simulation.to_make()
         log.info(
             "%s: %d of %d %s mocks are still to make.", ensemble.folder, len(todo), count, simulation.settings.kind
         )
         return todo
 
     share = ranks.on_first(missing)[ranks.rank :: ranks.size]
-    ranks.gathered(lambda: list(progress(mapped(simulation.run, share, processes), "Mocks", total=len(share))))
+    outcomes = ranks.gathered(lambda: list(progress(mapped(simulation.run, share, processes), "Mocks", total=len(share))))
+    if faults := [fault for of_rank in outcomes for fault in of_rank if fault]:
+        raise InputError(
+            f"{len(faults)} of the mocks cannot be used. The others are measured, and kept in {ensemble.folder}; "
+            "mend or remove these, and run again:\n" + "\n".join(faults[:_FAULTS_SHOWN])
+        )
 
 
 def simulate(
@@ -186,9 +263,10 @@ def simulate(
 
     Args:
         config: The path of a measurement's yaml file, or the same as a mapping. Its `simulation` block describes the
-            mocks (docs/validation.md).
-        count: How many mocks the ensemble should hold. By default the block's, or 300.
-        kind: "tree", "lpt", "lpt_determinant" or "gaussian". By default the block's, or "tree".
+            mocks (docs/mocks.md).
+        count: How many mocks the ensemble should hold. By default the block's; or else 300, 10 lightcones, or all files.
+        kind: "tree", "lpt", "lpt_determinant", "gaussian", "lognormal", "lightcone" or "files". By default the
+            block's, or "tree".
         processes: How many to run at once; None uses every core.
         overwrite: Discard the mocks already in the folder. Without it, those of other settings are an error.
 
@@ -214,7 +292,7 @@ def simulate_maps(config: ConfigLike, index: int = 0) -> dict[str, FloatArray]:
 
     Args:
         config: The path of a measurement's yaml file, or the same as a mapping. Its `simulation` block describes the
-            mocks (docs/validation.md).
+            mocks (docs/mocks.md).
         index: Which realisation; `simulate` measures the same sky under this number.
 
     Returns:
@@ -230,4 +308,7 @@ def simulate_maps(config: ConfigLike, index: int = 0) -> dict[str, FloatArray]:
         (196608,)
     """
     with threadpool_limits(1, user_api="blas"):
-        return read_simulation(config, {}).maker.draw(index).observed
+        simulation = read_simulation(config, {})
+        if simulation.suite:
+            raise simulation.options.error("kind", "is files, whose maps are your own; there is none to make")
+        return simulation.maker.draw(index).observed

@@ -3,19 +3,38 @@
 from collections.abc import Mapping
 
 import numpy as np
+import pyccl as ccl
 
 from ..core.fields import CMB_LENSING, FieldKind
 from ..core.redshifts import Histogram
 from ..runtime.arrays import FloatArray
+from ..runtime.errors import InputError
 from ..theory.cosmology.build import make_cosmology
-from ..theory.cosmology.parameters import AMPLITUDES, EXTENSIONS, REQUIRED_PARAMETERS
+from ..theory.cosmology.parameters import AMPLITUDES, EXTENSIONS, REQUIRED_PARAMETERS, Uncomputable
 from ..theory.matter.loops import LOOP_SPECTRA, OneLoop
 from ..theory.projection.radial import fine_points
 from ..theory.projection.sightline import Sightline
 
 COSMOLOGY = (*REQUIRED_PARAMETERS, *AMPLITUDES, *EXTENSIONS)
-_LENSING_DEPTH = 10.0  # the redshift beyond which matter adds little to a convergence map
+LENSING_DEPTH = 10.0  # the redshift beyond which matter adds little to a convergence map
 _RANK_TOLERANCE = 2e-4
+
+
+def true_cosmology(params: Mapping[str, float], transfer_function: str, z_max: float) -> ccl.Cosmology:
+    """From the mocks' `params`, which hold their biases too."""
+    values = {name: value for name, value in params.items() if name in COSMOLOGY}
+    try:
+        return make_cosmology(values, z_max=z_max, transfer_function=transfer_function)
+    except Uncomputable as error:
+        raise InputError(f"the cosmology of the mocks cannot be computed: {error}") from error
+
+
+def lensing_spectrum(cosmo: ccl.Cosmology, z_min: float, z_max: float, lmax: int) -> FloatArray:
+    """The Limber spectrum (n_ell,) of the CMB's convergence by the matter between two redshifts."""
+    z, widths = fine_points(np.expm1(np.linspace(np.log1p(z_min), np.log1p(max(z_max, 1e-3)), 30)))
+    sightline = Sightline(cosmo, z)
+    weights = widths / sightline.hubble * (sightline.cmb_lensing_kernel() / sightline.chi) ** 2
+    return np.append(0.0, weights @ sightline.power(cosmo.get_nonlin_power(), np.arange(1.0, lmax + 1)))
 
 
 def _biases(name: str, params: Mapping[str, float], is_sample: bool) -> dict[str, float]:
@@ -46,14 +65,10 @@ class Truth:
     ) -> None:
         edges = np.concatenate([sample.edges for sample in samples.values()])
         lensing = np.array([kind == CMB_LENSING for kind in kinds.values()])
-        z_min, z_max = (0.0, max(_LENSING_DEPTH, edges.max())) if lensing.any() else (edges.min(), edges.max())
+        z_min, z_max = (0.0, max(LENSING_DEPTH, edges.max())) if lensing.any() else (edges.min(), edges.max())
         log_steps = np.expm1(np.linspace(np.log1p(z_min), np.log1p(z_max), 100))
         z, widths = fine_points(np.union1d(edges, log_steps))
-        cosmo = make_cosmology(
-            {name: value for name, value in params.items() if name in COSMOLOGY},
-            z_max=z_max,
-            transfer_function=transfer_function,
-        )
+        cosmo = true_cosmology(params, transfer_function, z_max)
         sightline, ell = Sightline(cosmo, z), np.arange(lmax + 1.0)
         self._unbiased = np.array(
             [

@@ -22,6 +22,8 @@ class Expectation(NamedTuple):
 
 def _template_mix(settings: MockSettings, name: str) -> FloatArray:
     """The weights of the tree, quadratic and cosine templates in the mocks' bispectrum, up to a common factor."""
+    if settings.kind == "lognormal":
+        return np.array([0.0, 1.0, 0.0])
     if settings.kind.startswith("lpt"):
         return np.array([0.0, 1.0, -1.0] if settings.kind == "lpt" else [0.0, 1.0, 1.0])
     b1 = settings.params.get(f"{name}_b1", 1.0)

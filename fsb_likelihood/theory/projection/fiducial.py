@@ -25,9 +25,14 @@ def _background() -> ccl.Cosmology:
     )
 
 
+def fiducial_distance(z: FloatArray | float) -> FloatArray:
+    """Comoving, in Mpc."""
+    return ccl.comoving_radial_distance(_background(), 1 / (1 + z))
+
+
 def multipole_of(k: float, sample: Histogram) -> float:
     """The multipole of a wavenumber in 1/Mpc at the sample's mean redshift."""
-    return k * float(ccl.comoving_radial_distance(_background(), 1 / (1 + sample.mean))) - 0.5
+    return k * float(fiducial_distance(sample.mean)) - 0.5
 
 
 def lowest_safe_multipole(sample: Histogram) -> float:

@@ -1,0 +1,1 @@
+"""Mock skies from a three-dimensional box that evolves under gravity. `loops` needs the extra [lightcone]."""
