@@ -11,8 +11,8 @@ import numpy as np
 from getdist import MCSamples
 from scipy import sparse
 
-from fsb_likelihood.commands.cobaya_model import CobayaModel
-from fsb_likelihood.commands.linearised import linearise, parameter_covariances
+from fsb_likelihood.components.cobaya_model import CobayaModel
+from fsb_likelihood.components.linearised import linearise, parameter_covariances
 
 DEGREE, TRAINING, CHAINS, LEAPS = 7, 1200, 64, 50
 

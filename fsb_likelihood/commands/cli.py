@@ -89,7 +89,7 @@ def _validate(arguments: Arguments) -> int:
     from ..runtime.parallel import Ranks
     from ..validation.report import validate
 
-    report = validate(arguments.config, **_ensemble_options(arguments))
+    report = validate(arguments.config, run=arguments.run_file, **_ensemble_options(arguments))
     if Ranks().rank == 0:
         print(f"{report}\n\n{'Passed' if report.passed else 'FAILED'}: see {report.path}")
     return 0 if report.passed else 3
@@ -208,10 +208,11 @@ def build_parser() -> argparse.ArgumentParser:
         meaning = "the likelihood's option, for another pipeline's file: a yaml file, or text such as '{nside: 512}'"
         add("--layout", type=_mapping, help=meaning)
 
-    for add in (
-        command(_simulate, "make and measure mocks of a survey", "cmass.yaml --count 500"),
-        command(_validate, "test bias, errors and fits on mocks; exits with 3 if a test fails", "cmass.yaml"),
-    ):
+    simulate = command(_simulate, "make and measure mocks of a survey", "cmass.yaml --count 500")
+    validate = command(_validate, "test bias, errors and fits on mocks; exits with 3 if a test fails", "cmass.yaml")
+    meaning = "input file for cobaya-run: fit its model and priors to the mean mock, against kmax"
+    validate("--run", dest="run_file", type=_path, metavar="FILE", help=meaning)
+    for add in (simulate, validate):
         add("config", type=_path, help="measurement yaml; its `simulation` block describes the mocks")
         add("-n", "--count", type=int, help="number of mocks")
         add("--kind", help="tree, lpt, lpt_determinant, gaussian, lognormal, lightcone or files")

@@ -12,8 +12,8 @@ from ..plots.posteriors import triangle_figure
 from ..runtime.errors import InputError
 from ..runtime.files import atomic_path, check_output
 from ..runtime.markdown import markdown_table
-from .cobaya_model import CobayaModel
-from .linearised import errors_of, linearise, parameter_covariances
+from ..components.cobaya_model import CobayaModel
+from ..components.linearised import errors_of, linearise, parameter_covariances
 
 _MOST_DRAWN = 10  # parameters; a triangle of thirty takes GetDist minutes and many GB
 

@@ -15,7 +15,7 @@ from ..dataset.write import is_hdf5_name, save_sacc
 from ..likelihood.chains import best_sample
 from ..runtime.errors import InputError
 from ..runtime.files import PathLike, check_output
-from .cobaya_model import CobayaModel
+from ..components.cobaya_model import CobayaModel
 
 log = logging.getLogger(__name__)
 

@@ -19,6 +19,10 @@ bispectrum: tree
 baryons: false
 # halofit (linear bias), one_loop, or halofit_one_loop (halofit, with the bias terms at one loop).
 power_spectrum: halofit
+# limber, or exact: with no Limber approximation in the linear C_ell and the tree-level FSB.
+projection: limber
+# Linear redshift-space distortions, which need projection: exact. null has them there.
+rsd:
 # For each sample: {bias_evolution: constant or inverse_growth, bias_table: file, coevolution: [b2, bs, b3nl]}.
 tracers: {}
 

@@ -23,7 +23,7 @@ from .surroundings import drivers, kept_from_chain, recompute_in_post
 
 _LABELS = {"cl": r"\chi^2_{C_\ell}", "fsb": r"\chi^2_\mathrm{FSB}"}
 # A chain resumes only with the options that it stored, so those added since the first release have no default there.
-_UNSTORED_UNLESS_SET = ("marginalise", "jeffreys")
+_UNSTORED_UNLESS_SET = ("marginalise", "jeffreys", "projection", "rsd")
 
 
 class FSBLikelihood(Likelihood):
@@ -49,6 +49,8 @@ class FSBLikelihood(Likelihood):
     bispectrum: str
     baryons: bool
     power_spectrum: str
+    projection: str
+    rsd: bool | None
     ell_min: float | None
     ell_max: float | None
     kmax_cl: float | None

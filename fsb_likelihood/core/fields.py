@@ -16,6 +16,9 @@ class FieldKind:
     optional_parameters: tuple[str, ...]
 
 
+# The parameters that only the one-loop bispectrum has: the cubic bias, and its counterterms.
+ONE_LOOP_FSB = ("b3", "c_tree", "c_vertex", "c_legs", "c_tidal", "c_tidal2")
+
 GALAXIES = FieldKind(
     name="galaxies",
     inputs=("counts", "overdensity", "catalogue"),
@@ -26,6 +29,7 @@ GALAXIES = FieldKind(
     optional_parameters=(
         *("b2", "bs", "b3nl", "bk2", "s", "dz", "wz"),
         *("noise_cl", "noise_pair", "noise_triple", "white_noise"),
+        *ONE_LOOP_FSB,
     ),
 )
 CMB_LENSING = FieldKind(

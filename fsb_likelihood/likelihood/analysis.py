@@ -1,6 +1,7 @@
 """A SACC file after its cuts, ready to be compared with a prediction."""
 
-from collections.abc import Collection
+import logging
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
@@ -8,14 +9,18 @@ from ..core.gaussian import CORRECTIONS, Gaussian
 from ..dataset.model import Dataset
 from ..dataset.read import from_sacc, load_sacc
 from ..readers.options import Options
-from ..runtime.arrays import FloatArray
+from ..runtime.arrays import FloatArray, IntArray
 from ..runtime.errors import InputError
 from ..runtime.quiet import quiet
+from ..theory.projection.model import PROJECTIONS
 from ..theory.projection.templates import Projector
 from .cuts import KINDS, kept_points, report_selection
+from .limber_advice import limber_warnings
 from .marginal.integral import Marginaliser
 from .marginal.priors import read_priors
 from .parameters import chain_name, nuisance_parameters, read_model
+
+log = logging.getLogger(__name__)
 
 
 def _whole_dataset(options: Options) -> Dataset:
@@ -44,8 +49,11 @@ class Analysis:
         whole = _whole_dataset(options)
         keep = kept_points(whole, options)
         report_selection(whole, keep)
-        self._samples = list(whole.samples)
+        self._whole, self._samples = whole, list(whole.samples)
         self.dataset = whole.select(keep)
+        if options.choice("projection", PROJECTIONS, "limber") == "limber":
+            for warning in limber_warnings(self.dataset):
+                log.warning("%s", warning)
         self.gaussian = self._gaussian(np.full(self.dataset.values.size, True))
         points = {kind: self.dataset.is_kind(kind) for kind in KINDS}
         self.parts = {kind: (rows, self._gaussian(rows)) for kind, rows in points.items() if rows.any()}
@@ -63,6 +71,15 @@ class Analysis:
             return Gaussian(values, covariance, n_mocks=self.dataset.n_mocks, correction=correction)
         except InputError as error:
             raise InputError(f"{self.path}: {error}") from None
+
+    def rows_at(self, changes: Mapping[str, float], kind: str) -> IntArray:
+        """The rows of the file that other cuts would keep; none if they keep no point of this `kind`."""
+        try:
+            with quiet():
+                keep = kept_points(self._whole, Options(self.options.values | dict(changes), "options", None))
+        except InputError:
+            return np.zeros(0, int)
+        return self._whole.rows[keep & keep[self._whole.is_kind(kind)].any()]
 
     def projector(self, given: Collection[str]) -> Projector:
         """For the model that has the parameters in `given`."""

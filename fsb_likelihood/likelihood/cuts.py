@@ -12,7 +12,7 @@ from ..dataset.model import Block, Dataset
 from ..readers.options import Options
 from ..runtime.arrays import BoolArray
 from ..runtime.errors import InputError, suggestion
-from ..theory.projection.fiducial import lowest_safe_multipole, multipole_of
+from ..theory.projection.fiducial import multipole_of
 
 log = logging.getLogger(__name__)
 
@@ -80,7 +80,7 @@ def kept_points(dataset: Dataset, options: Options) -> BoolArray:
 
 
 def report_selection(dataset: Dataset, keep: BoolArray) -> None:
-    """Log what is kept, and warn where the model's approximations matter."""
+    """Log what is kept, and warn of an FSB whose Poisson terms cannot be modelled."""
     for block, span in dataset.spans():
         limits = block.limits[keep[span]]
         reach = f", ell {limits.min()} to {limits.max()}" if limits.size else ""
@@ -88,18 +88,6 @@ def report_selection(dataset: Dataset, keep: BoolArray) -> None:
     log.info("Kept %d of %d points in all.", keep.sum(), keep.size)
 
     kept = dataset.select(keep)
-    for name, sample in kept.samples.items():
-        blocks = [block for block in kept.blocks if block.statistic.tracers.count(name) > 1]
-        centres = [block.ell.min() for block in blocks] + [
-            np.mean(filter_range(kept.filters[number])) for b in blocks for number in b.statistic.filters
-        ]
-        if centres and min(centres) < (safe := lowest_safe_multipole(sample)):
-            log.warning(
-                "%s: points near ell = %.0f are kept, but below ell = %.0f the Limber approximation and the "
-                "neglect of redshift-space distortions are wrong by over 5%% for its n(z). Raise ell_min.",
-                name,
-                min(centres),
-                safe,
-            )
-        if any(block.poisson is None for block in blocks if block.statistic.filters):
+    for name in kept.samples:
+        if any(b.poisson is None and b.statistic.filters and b.statistic.tracers.count(name) > 1 for b in kept.blocks):
             log.warning("%s: its FSB has no Poisson terms, as the file has no nbar; see `layout`.", name)

@@ -12,7 +12,7 @@ from ..readers.options import Options
 from ..runtime.errors import InputError, suggestion
 from ..theory.projection.bias import COEVOLUTION
 from ..theory.projection.bispectrum import MODELS
-from ..theory.projection.model import NZ_PARAMETERS, Expansion, Model, TracerModel
+from ..theory.projection.model import NZ_PARAMETERS, PROJECTIONS, Expansion, Model, TracerModel
 from ..theory.projection.spectra import POWER_SPECTRA
 from .marginal.priors import Prior
 
@@ -24,6 +24,12 @@ _SYMBOLS = {
     "bs": "b_s",
     "b3nl": r"b_\mathrm{3nl}",
     "bk2": "b_{k^2}",
+    "b3": "b_3",
+    "c_tree": r"c_\mathrm{tree}",
+    "c_vertex": r"c_\mathrm{vertex}",
+    "c_legs": r"c_\mathrm{legs}",
+    "c_tidal": r"c_\mathrm{tidal}",
+    "c_tidal2": r"c_\mathrm{tidal}",
     "s": "s",
     "dz": r"\Delta z",
     "wz": "w_z",
@@ -95,6 +101,10 @@ def read_model(
     bispectrum, baryons = options.choice("bispectrum", MODELS), options.flag("baryons", False)
     if baryons and bispectrum != "bihalofit":
         raise options.error("baryons", "needs bispectrum: bihalofit")
+    projection = options.choice("projection", PROJECTIONS, "limber")
+    rsd = options.flag("rsd", projection == "exact")
+    if rsd and projection != "exact":
+        raise options.error("rsd", "needs projection: exact; in the Limber approximation the distortions vanish")
     section, tracers = options.section("tracers", known, {}), {}
     chosen = [value for key, value in nuisance_parameters(dataset).items() if key in given]
     for name in dataset.tracers:
@@ -107,4 +117,4 @@ def read_model(
             )
         details = section.section(name, ["bias_evolution", "bias_table", "coevolution"], {})
         tracers[name] = replace(_tracer_model(name, free, details), linearised=_expansions(name, priors))
-    return Model(bispectrum, baryons, options.choice("power_spectrum", POWER_SPECTRA), tracers)
+    return Model(bispectrum, baryons, options.choice("power_spectrum", POWER_SPECTRA), tracers, projection, rsd)

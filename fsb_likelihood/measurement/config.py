@@ -192,8 +192,12 @@ def read_config(options: Options, *, need_data: bool = True) -> Config:
     nside = options.integer("nside", None, minimum=2)
     check_nside(nside or 0, options.where)
     filter_options = options.section("filters", ["edges", "count", "table", "shape", "neighbours"])
-    covariance = options.section("covariance", ["inputs", "mocks"], {})
-    covariance.choice("inputs", ["smooth", "data"], None)
+    covariance = options.section("covariance", ["inputs", "theory", "connected", "mocks"], {})
+    inputs = covariance.choice("inputs", ["smooth", "data", "theory"], "theory" if "theory" in covariance else "smooth")
+    if "theory" in covariance and (inputs != "theory" or "mocks" in covariance):
+        raise covariance.error("theory", "gives the inputs of the analytic covariance; leave out `inputs` and `mocks`")
+    covariance.flag("connected", True)
+    covariance.values["inputs"] = inputs
     mask_correction = options.choice("mask_correction", ["auto", True, False], "auto")
     linear_term = options.get("linear_term", False)
     simulations = 200 * linear_term if isinstance(linear_term, bool) else options.integer("linear_term")

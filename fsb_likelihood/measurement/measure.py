@@ -10,13 +10,14 @@ from threadpoolctl import threadpool_limits
 from ..core.gaussian import checked_cholesky
 from ..covariance.terms import CovarianceTerms, data_covariance, smooth_covariance
 from ..dataset.ensemble import Ensemble
-from ..dataset.write import is_hdf5_name, save_sacc, to_sacc
+from ..dataset.write import is_hdf5_name, save_sacc
 from ..estimator.estimator import Alms
 from ..readers.tables import reading
 from ..runtime.arrays import FloatArray
 from ..runtime.errors import InputError
 from ..runtime.files import check_output
 from ..runtime.resources import thread_count
+from .best_fit import theory_less_data
 from .config import ConfigLike, input_files, load_options, read_config
 from .linear_term import LinearTerm
 from .survey import Survey
@@ -25,9 +26,12 @@ log = logging.getLogger(__name__)
 
 
 def _analytic_terms(survey: Survey, alms: Alms) -> CovarianceTerms:
-    if survey.config.covariance.get("inputs", "smooth") == "data":
-        return data_covariance(survey.estimator, alms)
-    return smooth_covariance(survey.estimator, survey.estimator.leg_spectra(alms))
+    estimator, options = survey.estimator, survey.config.covariance
+    connected = options.flag("connected", True)
+    if options.get("inputs") == "data":
+        return data_covariance(estimator, alms, connected=connected)
+    to_theory = theory_less_data(survey, estimator.bandpowers(alms)) if options.get("inputs") == "theory" else None
+    return smooth_covariance(estimator, estimator.leg_spectra(alms), connected=connected, to_theory=to_theory)
 
 
 def _mock_vectors(survey: Survey) -> FloatArray:
@@ -52,31 +56,21 @@ def _mock_vectors(survey: Survey) -> FloatArray:
 
 
 def _measure(survey: Survey) -> sacc.Sacc:
-    config, plan, estimator = survey.config, survey.plan, survey.estimator
+    config, estimator = survey.config, survey.estimator
     for name in estimator.fields:
         if config.tracers[name].kind.is_sample and estimator.footprints[name].noise is None:
             log.warning("%s has no nbar, so its shot noise is neither subtracted nor modelled.", name)
     mocks = _mock_vectors(survey) if "mocks" in config.covariance else None
     alms = survey.transform_data()
     covariance = _analytic_terms(survey, alms).total if mocks is None else np.atleast_2d(np.cov(mocks.T))
-    plain = config.covariance.get("inputs", None) == "data"
+    plain = config.covariance.get("inputs") == "data"
     checked_cholesky(covariance, "use wider bands or fewer filters" + plain * ", or covariance: {inputs: smooth}")
     if config.linear_term:
         values = LinearTerm(estimator, estimator.leg_spectra(alms), config.linear_term).remove(alms)
     else:
         values = estimator.bandpowers(alms)
 
-    dataset = survey.dataset(values, covariance, n_mocks=0 if mocks is None else len(mocks))
-    settings = {
-        "nside": plan.nside,
-        "backend": plan.backend,
-        "n_iter": plan.n_iter,
-        "subtract_square_mean": plan.subtract_square_mean,
-        "mask_correction": any(block.transfer is not None for block in dataset.blocks),
-        "linear_term": config.linear_term,
-        "covariance": config.covariance.get("inputs", "smooth") if mocks is None else "mocks",
-    }
-    return to_sacc(dataset, band_edges=plan.band_edges, pixel_window=survey.pixel_window, settings=settings)
+    return survey.to_sacc(values, covariance, n_mocks=0 if mocks is None else len(mocks))
 
 
 def measure(config: ConfigLike, *, overwrite: bool = False) -> sacc.Sacc:
@@ -129,7 +123,9 @@ def covariance_terms(config: ConfigLike) -> CovarianceTerms:
 
     Returns:
         The matrices `disconnected` (that of Gaussian fields and filtered products), `n222` (between FSBs), `n32`
-        (between an FSB and a spectrum) and `completion` (the FSB-FSB term that N32 implies), and their `total`.
+        (between an FSB and a spectrum), `completion` (the FSB-FSB term that N32 implies), `long_modes` (the response
+        to modes within the survey), `super_sample` (to its mean density) and `shot_noise` (the connected terms of
+        Poisson sampling). `connected` is the sum of the last three, and `total` of all.
         Each is (n_point, n_point), in the order of `measure`'s data vector.
 
     Raises:

@@ -3,12 +3,14 @@
 from functools import cached_property
 
 import numpy as np
+import sacc
 
 from ..core.pixel_window import pixel_window
 from ..core.statistic import Statistic
 from ..core.triangles import Quadrature
 from ..covariance.selection import select_points
 from ..dataset.model import Block, Dataset, Tracer
+from ..dataset.write import to_sacc
 from ..estimator.estimator import Alms, Estimator
 from ..estimator.mask_transfer import fine_mask_window
 from ..runtime.arrays import FloatArray
@@ -71,6 +73,21 @@ class Survey:
         }
         rows = np.arange(values.size)
         return Dataset(tracers, self.plan.filters, self.blocks, values, covariance, rows, n_mocks)
+
+    def to_sacc(self, values: FloatArray, covariance: FloatArray, *, n_mocks: int = 0) -> sacc.Sacc:
+        plan, dataset = self.plan, self.dataset(values, covariance, n_mocks=n_mocks)
+        settings = {
+            "nside": plan.nside,
+            "backend": plan.backend,
+            "n_iter": plan.n_iter,
+            "subtract_square_mean": plan.subtract_square_mean,
+            "mask_correction": any(block.transfer is not None for block in dataset.blocks),
+            "linear_term": self.config.linear_term,
+            "covariance": "mocks" if n_mocks else self.config.covariance.get("inputs"),
+        }
+        if not n_mocks and self.config.covariance.flag("connected", True):
+            settings["connected"] = True
+        return to_sacc(dataset, band_edges=plan.band_edges, pixel_window=self.pixel_window, settings=settings)
 
     def identity(self) -> str:
         """Equal for two surveys whose data vectors mean the same. Stored in ensembles, so it never changes."""

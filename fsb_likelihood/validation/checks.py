@@ -8,8 +8,10 @@ from scipy import stats
 
 from ..core.gaussian import correlation_of
 from ..runtime.arrays import BoolArray, FloatArray
-from .summary import Summary
+from .run_fit import RunTest
+from .summary import Summary, fitted_amplitude
 
+FEWEST_MOCKS = 10  # for a test of the estimator or the covariance
 _FALSE_ALARM = 0.003  # the chance that the scatter of a finite ensemble fails one test
 
 
@@ -39,23 +41,18 @@ def _chance(samples: FloatArray, trials: int = 1) -> float:
 
 
 def amplitudes(summary: Summary, rows: BoolArray, template: FloatArray) -> tuple[FloatArray, float]:
-    """Each mock's residual r as a multiple of the `template` t on some points, and the error of one such value.
-
-    They are t^T C^-1 r / F, of shape (n_mock,), and F^-1/2, where F = t^T C^-1 t.
-    """
-    weights = np.linalg.solve(summary.dataset.covariance[np.ix_(rows, rows)], template[rows])
-    information = float(weights @ template[rows])
-    return summary.residuals[:, rows] @ weights / information, information**-0.5
+    """Each mock's residual from its full sky, as a multiple of the `template` on some points; and the error of one."""
+    return fitted_amplitude(summary.residuals[:, rows], template[rows], summary.dataset.covariance[np.ix_(rows, rows)])
 
 
 def _bias_checks(summary: Summary) -> Iterator[Check]:
     """Masked less full-sky bandpowers over their scatter (as in eq. 34 of arXiv:2409.07980), and their amplitude."""
-    scaled = summary.residuals / summary.values.std(axis=0, ddof=1)
+    scaled = summary.residuals / summary.scatter
     worst = scaled[:, np.argmax(np.abs(scaled.mean(axis=0)))]
     chance = _chance(worst, trials=scaled.shape[1])
     yield Check("mask bias of the worst band (sigma)", worst.mean(), target=0, tolerance=0.5, chance=chance)
     for name in (each for each in ("all C_ell", "all FSB") if each in summary.parts):
-        shifts, error = amplitudes(summary, summary.parts[name], summary.signal.mean(axis=0) + summary.offset)
+        shifts, error = amplitudes(summary, summary.parts[name], (summary.values - summary.residuals).mean(axis=0))
         bias, chance = shifts.mean() / error, _chance(shifts / error)
         yield Check(f"mask bias of the amplitude of {name} (sigma)", bias, target=0, tolerance=0.3, chance=chance)
 
@@ -77,8 +74,16 @@ def _covariance_checks(summary: Summary) -> Iterator[Check]:
     yield Check("simulated - analytic correlation, worst pair", difference, target=0, tolerance=0.15, chance=chance)
 
 
+def _amplitude_checks(summary: Summary) -> Iterator[Check]:
+    """The scatter of a fitted amplitude over its quoted error. It shows coherent terms that chi-squared hides."""
+    for name, (shifts, errors) in summary.amplitudes.items():
+        squares = (shifts - shifts.mean()) ** 2 / np.mean(errors**2) * shifts.size / (shifts.size - 1)
+        chance = _sigmas() * max(np.std(squares / squares.mean()) / 2, 0.5**0.5) / np.sqrt(shifts.size)
+        yield Check(f"scatter / quoted error, amplitude of {name}", squares.mean() ** 0.5, 1, 0.1, float(chance))
+
+
 def _chi2_checks(summary: Summary) -> Iterator[Check]:
-    """The mocks' chi-squared values under the completed covariance, against the chi-squared distribution."""
+    """The mocks' chi-squared values under the whole covariance, against the chi-squared distribution."""
     trials, sizes = len(summary.parts), [int(rows.sum()) for rows in summary.parts.values()]
     for name, size, chi2 in zip(summary.parts, sizes, summary.chi2[:, -1].T, strict=True):
         if name.startswith("all"):
@@ -100,6 +105,23 @@ def _pull_checks(summary: Summary) -> Iterator[Check]:
         yield Check(f"{name} from the mean mock (sigma)", pull, target=0, tolerance=0.3, chance=chance)
 
 
+def run_file_checks(test: RunTest) -> Iterator[Check]:
+    """At the run's own cuts, each posterior mean should be near the truth."""
+    fit = test.fits[0]
+    for name, bias in test.bias(fit).items():
+        chance = _sigmas() * fit.noise[name] / fit.error[name]
+        yield Check(f"bias of {name} in the run (sigma)", bias, target=0, tolerance=0.5, chance=chance)
+
+
+def omissions(summary: Summary) -> dict[str, str]:
+    """What this ensemble cannot test, and why."""
+    if len(summary.values) < FEWEST_MOCKS:
+        return dict.fromkeys(("mask bias", "covariance"), f"under {FEWEST_MOCKS} mocks")
+    reasons = {"mask bias": "no full sky" * (summary.signal is None), "covariance": "fixed amplitudes" * summary.paired}
+    return {name: reason for name, reason in reasons.items() if reason}
+
+
 def run_checks(summary: Summary) -> list[Check]:
-    tests = (_bias_checks, _covariance_checks, _chi2_checks, _pull_checks)
+    groups = {"mask bias": [_bias_checks], "covariance": [_covariance_checks, _amplitude_checks, _chi2_checks, _pull_checks]}
+    tests = [test for name, group in groups.items() if name not in omissions(summary) for test in group]
     return [check for test in tests for check in test(summary)]

@@ -5,8 +5,11 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from ..core.gaussian import correlation_of
+from ..likelihood.cuts import KIND_LABELS
 from ..plots.canvas import draw_matrix, panels
 from ..runtime.arrays import FloatArray
+from .checks import omissions
+from .run_fit import RunTest
 from .summary import COVARIANCES, Summary
 
 
@@ -25,7 +28,7 @@ def _by_band(summary: Summary, curves: dict[str, FloatArray], target: float, tol
 
 
 def _bias(summary: Summary) -> Figure:
-    bias = summary.residuals.mean(axis=0) / summary.values.std(axis=0, ddof=1)
+    bias = summary.residuals.mean(axis=0) / summary.scatter
     return _by_band(summary, {"bias": bias}, 0.0, 0.5, r"(masked $-$ full) / $\sigma$")
 
 
@@ -55,20 +58,45 @@ def _chi2(summary: Summary) -> Figure:
     return figure
 
 
-def _pulls(summary: Summary) -> Figure:
-    figure, axes = panels(len(summary.pulls), height=2.5)
+def _histograms(pulls: dict[str, FloatArray], label: str) -> Figure:
+    figure, axes = panels(len(pulls), height=2.5)
     edges, line = np.linspace(-4, 4, 25), np.linspace(-4, 4, 100)
-    for panel, (name, pulls) in zip(axes, summary.pulls.items(), strict=True):
-        panel.hist(np.clip(pulls, -4, 4), edges.tolist(), density=True, color="0.75")
+    for panel, (name, values) in zip(axes, pulls.items(), strict=True):
+        panel.hist(np.clip(values, -4, 4), edges.tolist(), density=True, color="0.75")
         panel.plot(line, stats.norm.pdf(line), "k", lw=1)
-        title = rf"{name}: {pulls.mean():+.2f} $\pm$ {pulls.std(ddof=1):.2f}"
-        panel.set(title=title, xlabel="(fit $-$ truth) / error", yticks=[])
+        panel.set(title=rf"{name}: {values.mean():+.2f} $\pm$ {values.std(ddof=1):.2f}", xlabel=label, yticks=[])
+    return figure
+
+
+def _pulls(summary: Summary) -> Figure:
+    return _histograms(summary.pulls, "(fit $-$ truth) / error")
+
+
+def _amplitudes(summary: Summary) -> Figure:
+    pulls = {f"Amplitude of {name}": shifts / errors for name, (shifts, errors) in summary.amplitudes.items()}
+    return _histograms(pulls, "(mock $-$ mean) / error")
+
+
+def kmax_figure(test: RunTest) -> Figure:
+    """Each parameter's posterior as one kind's kmax moves. A ring marks the run's own cuts."""
+    own = test.fits[0]
+    figure, axes = panels(len(own.mean), height=2.8)
+    for panel, name in zip(axes, own.mean, strict=True):
+        panel.axhline(test.truth[name], color="k", lw=0.8)
+        for place, kind in enumerate(own.kmax):
+            fits = [fit for fit in test.fits if fit.varied in ("", kind) and name in fit.mean]
+            points = sorted((fit.kmax[kind] + 0.002 * place, fit.mean[name], fit.error[name]) for fit in fits)
+            panel.errorbar(*np.transpose(points), fmt=".-", lw=0.9, color=f"C{place}", label=KIND_LABELS[kind])
+            panel.plot(own.kmax[kind] + 0.002 * place, own.mean[name], "o", ms=9, mfc="none", color=f"C{place}")
+        panel.set(title=name, xlabel=r"$k_\mathrm{max}$ (1/Mpc)")
+    axes[0].legend(title="kmax of", fontsize=8, title_fontsize=8)
     return figure
 
 
 def validation_figures(summary: Summary) -> dict[str, Figure]:
-    """The figures by the names of their files; `pulls` only where parameters were fitted."""
-    makers = {"bias": _bias, "errors": _errors, "correlation": _correlation, "chi2": _chi2}
-    if summary.pulls:
-        makers["pulls"] = _pulls
+    """The figures by the names of their files, for what the ensemble can test."""
+    makers = {} if "mask bias" in omissions(summary) else {"bias": _bias}
+    if "covariance" not in omissions(summary):
+        makers |= {"errors": _errors, "correlation": _correlation, "chi2": _chi2, "amplitudes": _amplitudes}
+        makers |= {"pulls": _pulls} if summary.pulls else {}
     return {name: make(summary) for name, make in makers.items()}

@@ -89,6 +89,14 @@ class MockFits:
         best, errors = best_fit(gaussian, lambda params: self.predict(params)[fit.rows], start)
         return {name: (best[name] - start[name]) / errors[name] for name in fit.names}
 
+    def best_theory(self, values: FloatArray, covariance: FloatArray) -> FloatArray:
+        """The theory vector at the best fit of all points: of the linear biases, and of sigma8 if they measure it."""
+        fit = _Fit("", np.full(values.size, True), self._linear)
+        if len(self._fits) == 3 and "joint" not in self.untested:
+            fit = self._fits[-1]
+        start = {name: self._truth[name] for name in fit.names}
+        return self.predict(best_fit(Gaussian(values, covariance), self.predict, start)[0])
+
     def pulls(self, values: FloatArray, covariance: FloatArray) -> dict[str, float]:
         """(best fit - truth) / quoted error: of b1 from C_ell alone and the FSB alone, and of sigma8 from both."""
         return {

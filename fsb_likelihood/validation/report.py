@@ -1,21 +1,28 @@
 """The tests of a survey's estimator, covariance and fit, as a report."""
 
-from collections.abc import Iterator
+import tempfile
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy import stats
 
+from ..dataset.write import save_sacc
 from ..measurement.config import ConfigLike
 from ..plots.canvas import save_figure
-from ..runtime.files import write_text
+from ..runtime.errors import InputError
+from ..runtime.files import PathLike, write_text
 from ..runtime.markdown import markdown_table
 from ..runtime.parallel import Ranks
 from ..simulation.run import Simulation, complete, process_count, protect_inputs, read_simulation
-from .checks import Check, run_checks
-from .figures import validation_figures
+from .checks import FEWEST_MOCKS, Check, omissions, run_checks, run_file_checks
+from .figures import kmax_figure, validation_figures
+from .run_fit import RunFile, RunTest, fit_run
 from .summary import COVARIANCES, Summary, summarise
+
+_MEAN_FILE = "mean.sacc.fits"
 
 
 @dataclass(frozen=True)
@@ -25,6 +32,8 @@ class Report:
     path: Path  # of the Markdown file, with the pictures beside it
     checks: list[Check]
     untested: list[str]  # fits too loose for their pulls to be Gaussian
+    omitted: dict[str, str]  # the tests that this ensemble does not allow, and why
+    run: RunTest | None = None
 
     @property
     def passed(self) -> bool:
@@ -42,7 +51,26 @@ class Report:
             for c in self.checks
         ]
         rows += [[f"pulls of the fit ({label})", "", "", "", "untested: too noisy"] for label in self.untested]
-        return markdown_table(["Test", "Value", "Wanted", "Chance", "Result"], rows)
+        rows += [[name, "", "", "", f"untested: {reason}"] for name, reason in self.omitted.items()]
+        table = markdown_table(["Test", "Value", "Wanted", "Chance", "Result"], rows)
+        return "\n\n".join([table, *(_run_section(self.run) if self.run else ())])
+
+
+def _run_section(test: RunTest) -> Iterator[str]:
+    own = test.fits[0]
+    yield "The run on the mean of the mocks. Brackets give the bias in sigma; the first row has the run's own cuts."
+    rows = [
+        [
+            *(f"{fit.kmax[kind]:g}" for kind in own.kmax),
+            str(fit.n_points),
+            *(f"{fit.mean[name]:.3f} +- {fit.error[name]:.3f} ({bias:+.2f})" for name, bias in test.bias(fit).items()),
+        ]
+        for fit in test.fits
+        if fit.mean.keys() == own.mean.keys() and fit.kmax.keys() == own.kmax.keys()
+    ]
+    labels = [f"{name} = {test.truth[name]:g}" for name in own.mean]
+    yield markdown_table([*(f"kmax_{kind}" for kind in own.kmax), "Points", *labels], rows)
+    yield from test.notes
 
 
 def _chi2_table(summary: Summary) -> str:
@@ -58,7 +86,9 @@ def _chi2_table(summary: Summary) -> str:
 
 
 def _findings(simulation: Simulation, summary: Summary) -> Iterator[str]:
-    """Sentences on how much N222 and the linear term matter."""
+    """Chi-squared, and how much N222 and the linear term matter."""
+    yield "Chi-squared per point about the mean of the mocks, with the p-value of the KS test:"
+    yield _chi2_table(summary)
     is_fsb = summary.dataset.is_kind("fsb")
     if is_fsb.any():
         added = (np.diag(summary.n222) / np.diag(summary.disconnected))[is_fsb]
@@ -68,10 +98,20 @@ def _findings(simulation: Simulation, summary: Summary) -> Iterator[str]:
         yield f"The linear term lowers FSB errors by up to {removed.max():.0%} (mean {removed.mean():.1%})."
 
 
-def write_report(simulation: Simulation, summary: Summary) -> Report:
-    """Run the checks, and write report.md and its pictures into the ensemble's folder."""
-    report = Report(simulation.ensemble.folder / "report.md", run_checks(summary), summary.untested)
-    figures = validation_figures(summary)
+def _tested_run(run: RunFile, summary: Summary, mean_file: Path) -> RunTest:
+    """Paired lightcones are far less noisy than the covariance says; from three pairs on, their scatter is used."""
+    pairs = (summary.best_means[::2] + summary.best_means[1::2]) / 2 if summary.paired else np.zeros(0)
+    return fit_run(run, mean_file, pairs if len(pairs) > 2 else None, len(summary.values))
+
+
+def write_report(simulation: Simulation, summary: Summary, run: RunFile | None = None) -> Report:
+    """Run the checks, and write report.md, its pictures and the mean of the mocks into the ensemble's folder."""
+    folder = simulation.ensemble.folder
+    save_sacc(simulation.survey.to_sacc(summary.best_means.mean(axis=0), summary.dataset.covariance), folder / _MEAN_FILE)
+    test = _tested_run(run, summary, folder / _MEAN_FILE) if run else None
+    checks = [*run_checks(summary), *(run_file_checks(test) if test else ())]
+    report = Report(folder / "report.md", checks, summary.untested, omissions(summary), test)
+    figures = ({"kmax": kmax_figure(test)} if test else {}) | validation_figures(summary)
     for name, figure in figures.items():
         save_figure(figure, report.path.with_name(f"{name}.png"))
     corrected = any(block.transfer is not None for block in summary.dataset.blocks)
@@ -81,13 +121,21 @@ def write_report(simulation: Simulation, summary: Summary) -> Report:
         f"{'with' if corrected else 'without'} the mask correction. A test fails if it misses its target by more "
         "than both its tolerance and what chance allows; where chance is the larger, more mocks sharpen the test.",
         str(report),
-        "Chi-squared per point about the mean of the mocks, with the p-value of the KS test:",
-        _chi2_table(summary),
-        *_findings(simulation, summary),
+        *(() if "covariance" in report.omitted else _findings(simulation, summary)),
+        f"{_MEAN_FILE} is the mean of the mocks, with the covariance of one survey.",
         *(f"![{name}]({name}.png)" for name in figures),
     ]
     write_text(report.path, "\n\n".join(paragraphs) + "\n")
     return report
+
+
+def _checked_run(run: PathLike | Mapping[str, Any], simulation: Simulation) -> RunFile:
+    """Find out before the long work whether the run can fit this survey's points."""
+    run_file, size = RunFile(run, simulation.settings), int(simulation.survey.estimator.kept.sum())
+    with tempfile.TemporaryDirectory() as folder:
+        save_sacc(simulation.survey.to_sacc(np.zeros(size), np.eye(size)), Path(folder, _MEAN_FILE))
+        run_file.check(Path(folder, _MEAN_FILE))
+    return run_file
 
 
 def validate(
@@ -97,6 +145,7 @@ def validate(
     kind: str | None = None,
     processes: int | None = 1,
     overwrite: bool = False,
+    run: PathLike | Mapping[str, Any] | None = None,
 ) -> Report:
     """Test the estimator, the covariance and the fit on mocks of a survey, as `fsb validate` does.
 
@@ -104,12 +153,13 @@ def validate(
 
     Args:
         config: The path of a measurement's yaml file, or the same as a mapping. Its `simulation` block describes the
-            mocks (docs/validation.md).
-        count: How many mocks to test, at least 10. By default the block's, or 300.
-        kind: "tree", "lpt", "lpt_determinant" or "gaussian". By default the block's, or "tree", the only kind on which
-            parameters are fitted.
+            mocks (docs/mocks.md).
+        count: How many mocks to test: at least 10, or 2 with a `run`. The default is that of `simulate`.
+        kind: As in `simulate`. Only on the kind "tree" is each mock fitted.
         processes: How many to run at once; None uses every core.
         overwrite: Discard the mocks already in the folder. Without it, those of other settings are an error.
+        run: An input file for cobaya-run, or its content. Its model and priors are fitted to the mean of the mocks, at
+            its own cuts and along a ladder of kmax.
 
     Returns:
         A report that prints as a table. It has `passed`, the `path` of report.md, and `checks`, each with `name`,
@@ -124,7 +174,10 @@ def validate(
         >>> failed = [check.name for check in report.checks if not check.passed]
     """
     simulation, ranks = read_simulation(config, {"count": count, "kind": kind}, resume=not overwrite), Ranks()
-    protect_inputs(config, simulation.ensemble, also=["report.md", "*.png"])
+    protect_inputs(config, simulation.ensemble, also=["report.md", "*.png", _MEAN_FILE])
+    if simulation.count < (2 if run else FEWEST_MOCKS):
+        raise InputError(f"{simulation.count} mocks are too few to test anything; use at least 10, and better 300")
+    run_file = None if run is None else ranks.on_first(lambda: _checked_run(run, simulation))
     complete(simulation, ranks, processes, overwrite)
     workers = process_count(simulation, ranks, processes)
-    return ranks.on_first(lambda: write_report(simulation, summarise(simulation, simulation.count, workers)))
+    return ranks.on_first(lambda: write_report(simulation, summarise(simulation, simulation.count, workers), run_file))

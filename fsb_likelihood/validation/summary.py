@@ -17,7 +17,8 @@ from ..simulation.run import Simulation
 from .expectation import expectation
 from .fits import MockFits
 
-COVARIANCES = ("disconnected", "+ N222 + N32", "completed")
+COVARIANCES = ("disconnected", "+ N222 + N32", "all terms")
+AMPLITUDES = {"all C_ell": "C_ell", "all FSB": "the FSB"}  # the parts whose common amplitude is tested
 
 
 @dataclass(frozen=True)
@@ -25,12 +26,14 @@ class Summary:
     dataset: Dataset  # the mean data vector and the mean analytic covariance
     values: FloatArray  # (n_mock, n_point)
     plain: FloatArray  # the same without any linear term
-    signal: FloatArray  # (n_mock, n_point): from the full sky, with any mask correction
+    signal: FloatArray | None  # (n_mock, n_point): from the full sky, with any mask correction; None for files
     offset: FloatArray  # (n_point,): what the masked sky adds to `signal`, chiefly the Poisson terms
     disconnected: FloatArray  # the mean of this term of the covariance
     n222: FloatArray
     parts: dict[str, BoolArray]  # named sets of points
     chi2: FloatArray  # (n_mock, len(COVARIANCES), n_part), about the mean of the mocks
+    amplitudes: dict[str, FloatArray]  # (2, n_mock): each mock's, less that of the mean, and its own quoted error
+    paired: bool  # the mocks have fixed amplitudes, so their scatter means nothing
     indefinite: int  # covariances that are not positive definite
     pulls: dict[str, FloatArray]
     mean_pulls: dict[str, float]  # of the biases fitted to the mean of the mocks
@@ -39,12 +42,34 @@ class Summary:
     @property
     def residuals(self) -> FloatArray:
         """Each mock less what its own full sky predicts, with shape (n_mock, n_point)."""
+        assert self.signal is not None
         return self.values - self.signal - self.offset
 
+    @property
+    def scatter(self) -> FloatArray:
+        """Of each point: between the mocks, or by the analytic covariance if they are paired."""
+        return np.sqrt(np.diag(self.dataset.covariance)) if self.paired else self.values.std(axis=0, ddof=1)
 
-def _covariance(simulation: Simulation, mock: Realisation) -> CovarianceTerms:
-    estimator = simulation.survey.estimator
-    return smooth_covariance(estimator, LegSpectra(estimator.plan.legs, mock.spectra))
+    @property
+    def best_means(self) -> FloatArray:
+        """Each mock (n_mock, n_point) with as little noise as may be: paired lightcones have none but the box's."""
+        return self.signal + self.offset if self.paired and self.signal is not None else self.values
+
+
+def _covariance(simulation: Simulation, mock: Realisation, theory: FloatArray | None = None) -> CovarianceTerms:
+    estimator, connected = simulation.survey.estimator, simulation.config.covariance.flag("connected", True)
+    spectra, to_theory = LegSpectra(estimator.plan.legs, mock.spectra), None if theory is None else theory - mock.plain
+    return smooth_covariance(estimator, spectra, connected=connected, to_theory=to_theory)
+
+
+def fitted_amplitude(residuals: FloatArray, template: FloatArray, covariance: FloatArray) -> tuple[FloatArray, float]:
+    """The `residuals` r (..., n) as multiples of the `template` t, and the error of one such value.
+
+    They are t^T C^-1 r / F and F^-1/2, where F = t^T C^-1 t.
+    """
+    weights = np.linalg.solve(covariance, template)
+    information = float(weights @ template)
+    return residuals @ weights / information, abs(information) ** -0.5
 
 
 class _Assessment(NamedTuple):
@@ -52,6 +77,7 @@ class _Assessment(NamedTuple):
 
     terms: FloatArray  # (3, n_point, n_point): the disconnected term, N222 and the total
     chi2: FloatArray  # (len(COVARIANCES), n_part)
+    amplitudes: FloatArray  # (n_part, 2): the residual as a multiple of the mean, and the error of that
     pulls: dict[str, float] | None  # None if the covariance is not positive definite
 
 
@@ -63,21 +89,34 @@ class _Assessor:
     mean: FloatArray
     parts: list[BoolArray]
     fits: MockFits | None
+    first_covariance: FloatArray  # enough for the fit that gives a mock's covariance its inputs
+
+    def _theory(self, mock: Realisation) -> FloatArray | None:
+        """For inputs from theory: the mock's own best fit, or where the model does not apply, the mean."""
+        if self.simulation.config.covariance.get("inputs") != "theory":
+            return None
+        return self.fits.best_theory(mock.values, self.first_covariance) if self.fits else self.mean
 
     def __call__(self, index: int) -> _Assessment:
         mock = self.simulation.ensemble.load(index)
-        terms = _covariance(self.simulation, mock)
+        terms = _covariance(self.simulation, mock, self._theory(mock))
         sigma = np.sqrt(np.diag(terms.disconnected))
         residuals = (mock.values - self.mean) / sigma
-        matrices = np.array([terms.disconnected, terms.total - terms.completion, terms.total]) / np.outer(sigma, sigma)
+        of_the_paper = terms.disconnected + terms.n222 + terms.n32
+        matrices = np.array([terms.disconnected, of_the_paper, terms.total]) / np.outer(sigma, sigma)
         chi2 = [
             [residuals[rows] @ np.linalg.solve(matrix[np.ix_(rows, rows)], residuals[rows]) for rows in self.parts]
             for matrix in matrices
         ]
+        amplitudes = [
+            fitted_amplitude(residuals[rows], (self.mean / sigma)[rows], matrices[-1][np.ix_(rows, rows)])
+            for rows in self.parts
+        ]
         pulls = None
         if np.linalg.eigvalsh(matrices[-1])[0] > 0:
             pulls = self.fits.pulls(mock.values, terms.total) if self.fits else {}
-        return _Assessment(np.array([terms.disconnected, terms.n222, terms.total]), np.array(chi2), pulls)
+        kept = np.array([terms.disconnected, terms.n222, terms.total])
+        return _Assessment(kept, np.array(chi2), np.array(amplitudes), pulls)
 
 
 def _parts(dataset: Dataset) -> dict[str, BoolArray]:
@@ -90,37 +129,44 @@ def _parts(dataset: Dataset) -> dict[str, BoolArray]:
 
 def summarise(simulation: Simulation, count: int, processes: int) -> Summary:
     """Reduce the first `count` mocks of a complete ensemble."""
-    if count < 10:
-        raise InputError(f"{count} mocks are too few to test anything; use at least 10, and better 300")
-    survey, rows, spectra = simulation.survey, [], np.zeros(())
-    for mock in map(simulation.ensemble.load, range(count)):
-        rows.append((mock.values, mock.plain, mock.signal))
+    survey, ensemble, rows, signals, spectra = simulation.survey, simulation.ensemble, [], [], np.zeros(())
+    indices = [index for index in ensemble.indices() if index < count]
+    count = len(indices)
+    if count < 2:
+        raise InputError(f"{ensemble.folder}: holds only {count} mock")
+    for mock in map(ensemble.load, indices):
+        rows.append((mock.values, mock.plain))
+        signals.append(mock.signal)
         spectra = spectra + mock.signal_spectra / count
-    values, plain, signal = np.array(rows).transpose(1, 0, 2)
-    mean = values.mean(axis=0)
-    layout = survey.dataset(mean, _covariance(simulation, simulation.ensemble.load(0)).disconnected)
+    values, plain = np.array(rows).transpose(1, 0, 2)
+    mean, first = values.mean(axis=0), _covariance(simulation, ensemble.load(indices[0]))
+    layout = survey.dataset(mean, first.disconnected)
     fits = MockFits(layout, simulation.settings) if simulation.settings.kind == "tree" else None
     parts = _parts(layout)
 
-    terms, chi2, pulls = np.zeros((3, mean.size, mean.size)), [], []
-    results = mapped(_Assessor(simulation, mean, list(parts.values()), fits), range(count), processes)
+    terms, chi2, amplitudes, pulls = np.zeros((3, mean.size, mean.size)), [], [], []
+    results = mapped(_Assessor(simulation, mean, list(parts.values()), fits, first.total), indices, processes)
     for result in progress(results, "Covariances", total=count):
         terms += result.terms / count
         chi2.append(result.chi2 * count / (count - 1))  # about a mean that holds the mock itself
+        amplitudes.append(result.amplitudes)
         if result.pulls is not None:
             pulls.append(result.pulls)
     disconnected, n222, total = terms
-    expected = expectation(survey, simulation.settings, spectra)
+    expected = None if simulation.suite else expectation(survey, simulation.settings, spectra)
+    by_part = dict(zip(parts, np.transpose(amplitudes, (1, 2, 0)), strict=True))
     return Summary(
         dataset=survey.dataset(mean, total),
         values=values,
         plain=plain,
-        signal=expected.factor * signal,
-        offset=expected.offset,
+        signal=expected and expected.factor * np.array(signals),
+        offset=expected.offset if expected else np.zeros(mean.size),
         disconnected=disconnected,
         n222=n222,
         parts=parts,
         chi2=np.array(chi2),
+        amplitudes={label: by_part[name] for name, label in AMPLITUDES.items() if name in parts},
+        paired=simulation.settings.paired,
         indefinite=count - len(pulls),
         pulls={name: np.array([each[name] for each in pulls]) for name in pulls[0]} if pulls else {},
         mean_pulls=fits.nonlinear_bias_pulls(mean, total) if fits else {},

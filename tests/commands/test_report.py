@@ -12,7 +12,7 @@ from support import COSMOLOGY, LIKELIHOOD, LRG, cells, run_info
 
 import yaml
 from fsb_likelihood import predict
-from fsb_likelihood.commands.cobaya_model import CobayaModel
+from fsb_likelihood.components.cobaya_model import CobayaModel
 from fsb_likelihood.commands.report.fit import fit_flags, fit_of
 from fsb_likelihood.commands.report.posteriors import CUTS, DECIDES, _flag, gelman_rubin
 from fsb_likelihood.dataset.read import from_sacc

@@ -6,7 +6,7 @@ import pytest
 
 import yaml
 from fsb_likelihood import InputError
-from fsb_likelihood.commands.run_file import chain_root
+from fsb_likelihood.components.run_file import chain_root
 from fsb_likelihood.likelihood.chains import best_sample, load_chain
 
 MODEL = {

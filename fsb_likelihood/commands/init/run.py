@@ -18,8 +18,8 @@ from ...runtime.files import check_output, write_text
 from ...runtime.markdown import markdown_table
 from ...runtime.quiet import quiet
 from ...theory.cosmology.parameters import first_outside
-from ..cobaya_model import CobayaModel
-from ..linearised import PRIOR_DECIDES, Linearised, errors_of, linearise, parameter_covariances
+from ...components.cobaya_model import CobayaModel
+from ...components.linearised import PRIOR_DECIDES, Linearised, errors_of, linearise, parameter_covariances
 from .cosmology import FLAT_PRIORS, PARAMETERS, choose_cosmology
 from .nuisance import TYPICAL_B1, Marginalised, sample_priors
 from .selection import select

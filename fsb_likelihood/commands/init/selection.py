@@ -12,7 +12,8 @@ from ...likelihood.cuts import KIND_LABELS, KINDS, kept_points
 from ...readers.options import Options
 from ...runtime.errors import InputError, suggestion
 from ...runtime.quiet import quiet
-from ...theory.projection.fiducial import lowest_safe_multipole, multipole_of
+from ...theory.projection.fiducial import multipole_of
+from ...theory.projection.limber_error import lowest_safe_multipole
 
 SAFE_KMAX = {"cl": 0.135, "fsb": 0.055}  # in 1/Mpc: as far as the model gives unbiased results on N-body galaxies
 _BEYOND = {

@@ -12,8 +12,8 @@ from ...likelihood.fitting import fisher_matrix
 from ...likelihood.goodness import Goodness, goodness_of_fit
 from ...runtime.arrays import FloatArray
 from ...runtime.errors import InputError
-from ..cobaya_model import CobayaModel
-from ..linearised import Linearised, linearise
+from ...components.cobaya_model import CobayaModel
+from ...components.linearised import Linearised, linearise
 
 POOR_FIT = 0.01  # a p-value
 _ROUNDS = 5

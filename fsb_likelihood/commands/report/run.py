@@ -20,9 +20,9 @@ from ...runtime.errors import InputError
 from ...runtime.files import check_output, write_text
 from ...runtime.markdown import escaped, markdown_table
 from ...runtime.quiet import quiet
-from ..cobaya_model import CobayaModel
-from ..linearised import errors_of, parameter_covariances
-from ..run_file import MODEL_BLOCKS, chain_root, read_run
+from ...components.cobaya_model import CobayaModel
+from ...components.linearised import errors_of, parameter_covariances
+from ...components.run_file import MODEL_BLOCKS, chain_root, read_run
 from .fit import Fit, fit_flags, fit_of
 from .posteriors import Convergence, Posterior, chain_flags, convergence_of, posteriors_of
 

@@ -53,7 +53,7 @@ class LightconeSky:
         lensing = sightline.cmb_lensing_kernel() * lensed
         self.cone = Lightcone(
             growth=sightline.growth,
-            speed=sightline.growth * ccl.growth_rate(cosmo, sightline.a),
+            speed=sightline.growth * sightline.growth_rate,
             selections=np.array([kernels.get(name, lensing) for name in biases]) / sightline.chi**2,
             in_redshift_space=self._is_sample.astype(int),
             biases=np.array(list(biases.values()), float),

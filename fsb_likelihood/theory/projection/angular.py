@@ -9,16 +9,19 @@ from numpy.typing import ArrayLike
 
 from ...runtime.arrays import FloatArray
 from ...runtime.errors import InputError, suggestion
-from .bispectrum import MODELS, BispectrumNodes, matter_projection
-from .folding import TriangleWeights, quadrature_for
+from .bispectrum import MATTER_MODELS, BispectrumNodes, matter_projection
+from .exact.difference import Field, FsbDifference
+from .exact.shells import CENTRES, Part
+from .folding import TriangleWeights, padded, quadrature_for
+from .model import PROJECTIONS
 from .radial import fine_points, redshift_grid
 from .sightline import Sightline
 
 log = logging.getLogger(__name__)
 
-_DENSITY, _CONVERGENCE = (0, 0), (-1, 1)  # CCL's der_bessel and der_angles
+_DENSITY, _CONVERGENCE, _DISTORTION = (0, 0), (-1, 1), (2, 0)  # CCL's der_bessel and der_angles
 _REFUSED_PARTS = {
-    (2, 0): "redshift-space distortions; pass has_rsd=False",
+    _DISTORTION: 'redshift-space distortions; pass projection="exact", or has_rsd=False',
     (-1, 2): "shear or intrinsic alignments, of spin 2; for the convergence of those sources, give add_tracer "
     "the kernel of pyccl.get_lensing_kernel, with der_bessel=-1 and der_angles=1",
     (-1, 0): "the ISW effect or another potential, whose bispectrum is not the matter's; leave it out",
@@ -59,13 +62,13 @@ def _is_emission(cosmo: ccl.Cosmology, tracer: ccl.Tracer) -> bool:
     return False
 
 
-def _check_tracer(cosmo: ccl.Cosmology, tracer: ccl.Tracer) -> None:
+def _check_tracer(cosmo: ccl.Cosmology, tracer: ccl.Tracer, exact: bool) -> None:
     if not isinstance(tracer, ccl.Tracer):
         raise InputError(f"angular_fsb needs CCL tracers, not {type(tracer).__name__}")
     if not tracer or len(tracer.get_kernel()[0]) != len(_derivatives(tracer)):
         raise InputError("angular_fsb needs a radial kernel in each part of a tracer; give add_tracer its kernel")
     for derivatives in _derivatives(tracer):
-        if derivatives not in (_DENSITY, _CONVERGENCE):
+        if derivatives not in (_DENSITY, _CONVERGENCE) and not (exact and derivatives == _DISTORTION):
             part = _REFUSED_PARTS.get(
                 derivatives, "a part with der_bessel = {} and der_angles = {}".format(*derivatives)
             )
@@ -84,12 +87,15 @@ def _filter_pair(filters: Sequence[ArrayLike]) -> tuple[FloatArray, FloatArray]:
     return first, second
 
 
-def _kernel(tracer: ccl.Tracer, chi: FloatArray, a: FloatArray) -> FloatArray:
-    """q(chi): the radial kernel times the bias, summed over a tracer's parts, at increasing distances."""
+def _kernel(
+    tracer: ccl.Tracer, chi: FloatArray, a: FloatArray, forms: Sequence[tuple[int, int]] = (_DENSITY, _CONVERGENCE)
+) -> FloatArray:
+    """q(chi): the radial kernel times the bias, summed over a tracer's parts of these `forms`."""
     trials = tracer.get_transfer(_TRIAL_LOG_K, a[:: max(1, a.size // 20)])
     if not np.allclose(trials, trials[:, :1], rtol=1e-6, atol=0, equal_nan=True):
         raise InputError("angular_fsb needs tracers whose bias does not depend on scale; give it as transfer_a")
-    return (tracer.get_kernel(chi) * tracer.get_transfer(_TRIAL_LOG_K[:1], a)[:, 0]).sum(axis=0)
+    parts = tracer.get_kernel(chi) * tracer.get_transfer(_TRIAL_LOG_K[:1], a)[:, 0]
+    return parts[[each in forms for each in _derivatives(tracer)]].sum(axis=0)
 
 
 def _limber_weights(cosmo: ccl.Cosmology, tracers: Sequence[ccl.Tracer]) -> tuple[Sightline, FloatArray] | None:
@@ -119,14 +125,41 @@ def _warn_of_extrapolation(sightline: Sightline, weights: FloatArray) -> None:
             )
 
 
-def _projected(
+def _beyond_limber(cosmo: ccl.Cosmology, tracers: Sequence[ccl.Tracer], triangles: TriangleWeights) -> FloatArray:
+    """The exact tree-level FSB less Limber's, in this very cosmology."""
+    reach = max(np.concatenate(tracer.get_kernel()[1]).max() for tracer in tracers)
+    chi = CENTRES[: np.searchsorted(CENTRES, reach)]
+    a = ccl.scale_factor_of_chi(cosmo, chi)
+
+    def padded_with_zeros(values: FloatArray) -> FloatArray:
+        return padded(values, CENTRES.size)
+
+    def field_of(tracer: ccl.Tracer) -> Field:
+        signs = {"density": (_DENSITY, 1), "lensing": (_CONVERGENCE, 1), "distortion": (_DISTORTION, -1)}
+        kernels = {form: sign * _kernel(tracer, chi, a, [part]) for form, (part, sign) in signs.items()}
+        parts = [Part("", form, padded_with_zeros(kernel)) for form, kernel in kernels.items() if kernel.any()]
+        return Field(parts, padded_with_zeros(ccl.growth_rate(cosmo, a)) if kernels["distortion"].any() else None)
+
+    fields = {id(tracer): field_of(tracer) for tracer in tracers}
+    kernels = [np.abs(part.kernel[: chi.size]) for field in fields.values() for part in field.parts]
+    if not all(field.parts for field in fields.values()) or not np.isfinite(kernels).all():
+        return np.full(len(triangles.windows), np.nan)
+    typical = float(np.average(a, weights=np.sum(kernels, axis=0) * chi))
+
+    def power(k: FloatArray) -> FloatArray:
+        today = cosmo.get_linear_power()(k.ravel(), typical, cosmo) / ccl.growth_factor(cosmo, typical) ** 2
+        return today.reshape(1, *k.shape)
+
+    difference = FsbDifference(quadrature_for([triangles]), [triangles])
+    growth = padded_with_zeros(ccl.growth_factor(cosmo, a))
+    terms = difference([fields[id(tracer)] for tracer in tracers], growth, power, power)
+    return np.sum(list(terms.values()), axis=0)[:, 0, 0]
+
+
+def _in_limber(
     cosmo: ccl.Cosmology, tracers: Sequence[ccl.Tracer], triangles: TriangleWeights, model: str, baryons: bool
 ) -> FloatArray:
     """The FSB under each of the windows of `triangles`."""
-    for tracer in tracers:
-        _check_tracer(cosmo, tracer)
-    if all(set(_derivatives(tracer)) == {_CONVERGENCE} for tracer in tracers):
-        log.warning("The FSB of three convergences lacks the post-Born terms, which for CMB lensing are as large.")
     if (radial := _limber_weights(cosmo, tracers)) is None:
         return np.zeros(len(triangles.windows))
     sightline, limber_weights = radial
@@ -144,8 +177,9 @@ def angular_fsb(
     model: str = "tree",
     *,
     baryons: bool = False,
+    projection: str = "limber",
 ) -> FloatArray:
-    """The full-sky, noiseless FSB in the Limber approximation: the sibling of `pyccl.angular_cl`.
+    """The full-sky, noiseless FSB: the sibling of `pyccl.angular_cl`.
 
     Equations 13 and 28 of Harscouet et al. (arXiv:2409.07980).
 
@@ -153,21 +187,23 @@ def angular_fsb(
         cosmo: A flat `pyccl.Cosmology` or `CosmologyCalculator`, in general relativity. Only its distances and
             its linear spectrum of all matter are used; the second-order kernel is that of Einstein-de Sitter.
         tracers: The two filtered fields, then the unfiltered one, all made with `cosmo`. Each is a
-            `NumberCountsTracer` without RSD, a `CMBLensingTracer`, or a `Tracer` of densities and convergences,
-            and follows the matter with its linear bias. A convergence is in the Born approximation, and lacks the
-            factor ell (ell + 1) / (ell + 1/2)^2, which is within 0.3% of one from ell = 9.
+            `NumberCountsTracer`, a `CMBLensingTracer`, or a `Tracer` of densities and convergences,
+            and follows the matter with its linear bias. A convergence is in the Born approximation; in Limber's it
+            lacks the factor ell (ell + 1) / (ell + 1/2)^2, which is within 0.3% of one from ell = 9.
         filters: Two arrays of weights, indexed from ell = 0.
         ell: The multipoles of the unfiltered field. The result is linear between whole ones.
         model: "tree" or "bihalofit".
         baryons: Multiply BiHalofit by its IllustrisTNG ratio.
+        projection: "limber", or "exact", which adds the difference between the exact tree-level FSB and Limber's. It
+            has the linear redshift-space distortions of each tracer with `has_rsd`.
 
     Returns:
         The FSB, with the shape of `ell`: the cross-spectrum between the product of the two filtered fields and
         the third. It has no shot noise, pixel window or mask.
 
     Raises:
-        InputError: For curvature, modified gravity, redshift-space distortions, shear, intrinsic alignments,
-            the ISW effect, tSZ, the CIB, a bias that depends on scale, or distances that do not reach the tracers.
+        InputError: For curvature, modified gravity, shear, intrinsic alignments, the ISW effect, tSZ, the CIB, a bias
+            that depends on scale, distances that do not reach the tracers, or RSD in the Limber approximation.
 
     Example:
         >>> import numpy as np, pyccl as ccl
@@ -178,8 +214,10 @@ def angular_fsb(
         >>> angular_fsb(cosmo, (g, g, g), (weights, weights), [30, 60, 90]).shape
         (3,)
     """
-    if model not in MODELS:
-        raise InputError(f"unknown model {model!r}. {suggestion(model, MODELS)}")
+    if model not in MATTER_MODELS:
+        raise InputError(f"unknown model {model!r}. {suggestion(model, MATTER_MODELS)}")
+    if projection not in PROJECTIONS:
+        raise InputError(f"unknown projection {projection!r}. {suggestion(projection, PROJECTIONS)}")
     if baryons and model != "bihalofit":
         raise InputError("the baryon ratio belongs to the model 'bihalofit'")
     if not all(isinstance(each, Sized) and len(each) == size for each, size in ((tracers, 3), (filters, 2))):
@@ -192,7 +230,14 @@ def angular_fsb(
 
     windows = np.maximum(1 - np.abs(multipoles.reshape(-1, 1) - np.arange(int(multipoles.max()) + 2)), 0)
     try:
-        values = _projected(cosmo, tracers, TriangleWeights(first, second, windows), model, baryons)
+        for tracer in tracers:
+            _check_tracer(cosmo, tracer, exact=projection == "exact")
+        if all(set(_derivatives(tracer)) == {_CONVERGENCE} for tracer in tracers):
+            log.warning("The FSB of three convergences lacks the post-Born terms, which for CMB lensing are as large.")
+        triangles = TriangleWeights(first, second, windows)
+        values = _in_limber(cosmo, tracers, triangles, model, baryons)
+        if projection == "exact":
+            values = values + _beyond_limber(cosmo, tracers, triangles)
     except ccl.CCLError as error:
         raise InputError(
             f"CCL cannot evaluate the cosmology where the tracers are ({' '.join(str(error).split())}); "

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.fields import CMB_LENSING, GALAXIES
+from ...core.fields import CMB_LENSING, GALAXIES, ONE_LOOP_FSB
 from ...runtime.arrays import FloatArray
 from .model import Model, TracerModel
 from .radial import Factor, Radial
@@ -19,7 +19,7 @@ from .sightline import Sightline
 
 # Polynomials in b1(z): Lazeyras et al. (arXiv:1511.01096) for b2, and no Lagrangian tidal bias for the rest.
 COEVOLUTION = {"b2": (0.412, -2.143, 0.929, 0.008), "bs": (4 / 7, -4 / 7), "b3nl": (-1.0, 1.0)}
-HIGHER_ORDERS = ("b2", "bs", "b3nl", "bk2")
+HIGHER_ORDERS = ("b2", "bs", "b3nl", "bk2", *ONE_LOOP_FSB)
 
 Monomial = tuple[Factor, ...]  # sorted
 
@@ -75,6 +75,11 @@ def galaxy_operators(name: str, model: TracerModel) -> Operators:
 OPERATORS_OF_KIND = {GALAXIES: galaxy_operators, CMB_LENSING: lensing_operators}
 
 
+def relative_bias(model: TracerModel, z: FloatArray, growth: FloatArray) -> FloatArray:
+    """b1(z) / b1, for a bias that evolves."""
+    return np.interp(z, *model.evolution) if isinstance(model.evolution, tuple) else 1 / growth
+
+
 def kernel_values(kernel: RadialKernel, model: Model, sightline: Sightline, radial: Radial) -> FloatArray:
     """q at the redshift nodes, in 1/Mpc.
 
@@ -86,6 +91,4 @@ def kernel_values(kernel: RadialKernel, model: Model, sightline: Sightline, radi
         return sightline.sample_lensing_kernel(*radial.sources_behind(kernel.tracer, kernel.slope))
     if not kernel.evolution_power:
         return sightline.hubble
-    evolution = model.of(kernel.tracer).evolution
-    relative_bias = np.interp(sightline.z, *evolution) if isinstance(evolution, tuple) else 1 / sightline.growth
-    return sightline.hubble * relative_bias**kernel.evolution_power
+    return sightline.hubble * relative_bias(model.of(kernel.tracer), sightline.z, sightline.growth) ** kernel.evolution_power

@@ -12,18 +12,37 @@ import numpy as np
 from scipy import sparse
 
 from ...core.interpolation import LogGrid, lagrange_weights
-from ...core.triangles import KERNELS, Quadrature, combine_kernels
+from ...core.triangles import KERNELS, Kernel, Quadrature, combine_kernels
 from ...runtime.arrays import FloatArray
 from ..matter.bihalofit import BiHalofit, baryon_factor
 from .folding import TriangleSum, TriangleWeights
 from .one_halo import typical_triangles
 from .sightline import Sightline
 
-MODELS = ("tree", "bihalofit")
+MATTER_MODELS = ("tree", "bihalofit")
+MODELS = (*MATTER_MODELS, "one_loop")
 T = TypeVar("T")
 _FEW_WEIGHTS = 20  # with more integrals than this, it is quicker to form the products of P first
 
 _KERNELS = KERNELS | {"cosine": combine_kernels((1.0, KERNELS["tidal"]), (1 / 3, KERNELS["quadratic"]))}
+
+
+def _times(kernel: Kernel, *powers: tuple[int, int, int]) -> Kernel:
+    """The kernel times a sum of products of powers of x1, x2 and x3."""
+    shifted = ({(i + a, j + b, k + c): value for (i, j, k), value in kernel.items()} for a, b, c in powers)
+    return combine_kernels(*((1.0, each) for each in shifted))
+
+
+_VERTEX, _LEGS = [(0, 0, 1)], [(1, 0, 0), (0, 1, 0)]
+# Each is a kernel times k3^2 or k1^2 + k2^2, times chi^2.
+COUNTERTERMS = {
+    "c_tree": _times(KERNELS["tree"], *_VERTEX, *_LEGS),
+    "c_vertex": _times(KERNELS["quadratic"], *_VERTEX),
+    "c_legs": _times(KERNELS["quadratic"], *_LEGS),
+    "c_tidal": _times(KERNELS["tidal"], *_VERTEX),
+    "c_tidal2": _times(KERNELS["tidal"], *_LEGS),
+}
+_KERNELS |= COUNTERTERMS
 
 
 class BispectrumNodes:
@@ -60,6 +79,10 @@ class BispectrumNodes:
         """The Limber integral of P_L(k1) P_L(k2) under each row of `weights` (n, n_z), with shape (n, n_pair)."""
         return self.pair_integrals(sightline.matter_power(self.ell, linear=True), weights)
 
+    def counterterm_integrals(self, sightline: Sightline, weights: FloatArray) -> FloatArray:
+        """The same over chi^2, which turns a kernel's (ell + 1/2)^2 into k^2."""
+        return self.tree_integrals(sightline, weights / sightline.chi**2)
+
 
 def _pair_matrix(
     nodes: BispectrumNodes,
@@ -90,7 +113,7 @@ def tree_matrix(
 ) -> sparse.csr_array:
     """From `tree_integrals` to the FSB of kernel x P1 P2, with shape (n_point, n_pair).
 
-    The `kernel` is "tree" (2 F2), "quadratic" (1) or "cosine" (mu^2).
+    The `kernel` is "tree" (2 F2), "quadratic" (1), "cosine" (mu^2), or one of `COUNTERTERMS`.
     """
     return _pair_matrix(nodes, weights, [(kernel, np.ones(nodes.quadrature.lmax + 1))], vertices)
 
@@ -134,8 +157,8 @@ class BiHalofitProjection:
 def matter_projection(
     nodes: BispectrumNodes, weights: tuple[TriangleWeights, ...], model: str
 ) -> tuple[Callable[[Sightline, FloatArray], FloatArray], sparse.csr_array]:
-    """For one of `MODELS`: the function that gives its Limber integrals, and the matrix from those to FSB points."""
-    if model == "tree":
+    """The function that gives a model's Limber integrals, and the matrix from those to FSB points, without loops."""
+    if model != "bihalofit":
         return nodes.tree_integrals, nodes.shared(tree_matrix, weights, "tree")
     projection = nodes.shared(BiHalofitProjection, weights)
     return projection.integrals, projection.matrix

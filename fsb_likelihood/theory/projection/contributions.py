@@ -10,7 +10,10 @@ from ...core.statistic import TRANSFER_TEMPLATES, poisson_pairs
 from ...dataset.model import Block, Dataset
 from ...runtime.arrays import FloatArray, IntArray
 from .bias import Monomial, Operators
-from .bispectrum import BispectrumNodes, matter_projection, tree_matrix
+from .bispectrum import COUNTERTERMS, BispectrumNodes, matter_projection, tree_matrix
+from .bispectrum_loops import loop_integrals, loop_matrices
+from .exact.corrections import Corrections
+from .exact.tables import Tabulated
 from .folding import TriangleSum, TriangleWeights, padded
 from .limber import Term, product_terms
 from .model import Model
@@ -40,6 +43,9 @@ class Constant:
     values: FloatArray
 
 
+Addend = Contribution | Constant | Tabulated
+
+
 @dataclass(frozen=True)
 class Setting:
     """What all the contributions to one dataset are made from."""
@@ -48,6 +54,7 @@ class Setting:
     model: Model
     operators: Mapping[str, Operators]  # of each tracer
     spectrum_nodes: SpectrumNodes
+    exact: Corrections | None  # None in the Limber approximation
 
     def beam(self, name: str, n_ell: int) -> FloatArray:
         beam = self.dataset.tracers[name].beam
@@ -65,11 +72,13 @@ def triangle_weights(dataset: Dataset, block: Block) -> TriangleWeights:
     return TriangleWeights(first, second, block.window)
 
 
-def spectrum_contributions(setting: Setting, block: Block, points: IntArray) -> Iterator[Contribution | Constant]:
+def spectrum_contributions(setting: Setting, block: Block, points: IntArray) -> Iterator[Addend]:
     """C_ell through its windows and two beams, plus white_noise + noise_cl / nbar, less any subtracted 1 / nbar."""
     (first, second), n_ell = block.statistic.tracers, block.windows.shape[1]
     windows = block.window * setting.beam(first, n_ell) * setting.beam(second, n_ell)
     yield Contribution(points, setting.spectrum_terms(first, second), windows @ setting.spectrum_nodes.basis(n_ell).T)
+    if setting.exact:
+        yield setting.exact.of_spectrum((first, second), points, windows)
     if first == second and (white_noise := setting.noise_factor(first, "white_noise")):
         yield Constant(points, white_noise, np.ones(points.size))
     if block.poisson:
@@ -88,6 +97,10 @@ def _one_leg(nodes: BispectrumNodes, weights: TriangleWeights, legs: tuple[int, 
     return np.sum(list(map(TriangleSum(nodes.quadrature, weights).one_leg, legs)), axis=0)
 
 
+def _loop_matrices(nodes: BispectrumNodes, weights: tuple[TriangleWeights, ...]) -> list[tuple[tuple[str, ...], FloatArray]]:
+    return list(loop_matrices(nodes.quadrature, weights))
+
+
 class TripleContributions:
     """All the FSBs of one triple of tracers. Each term takes the mask correction of its own template."""
 
@@ -102,11 +115,18 @@ class TripleContributions:
         factors = np.hstack([unity * np.ones(b.ell.size) if b.transfer is None else b.transfer for b in blocks])
         self._correction = dict(zip(TRANSFER_TEMPLATES, factors, strict=True))
 
-    def __iter__(self) -> Iterator[Contribution | Constant]:
+    def __iter__(self) -> Iterator[Addend]:
         yield self.matter_term()
         for name in dict.fromkeys(self._names):
             yield from self.second_order_terms(name)
+        if self._setting.model.bispectrum == "one_loop":
+            yield from self.loop_terms()
+            for name in dict.fromkeys(self._names):
+                yield from self.counterterms(name)
         yield from self.poisson_terms()
+        if exact := self._setting.exact:
+            quadrature = self._nodes.quadrature
+            yield exact.of_fsb(self._names, self._points, quadrature, self._smoothed, self._correction["tree"])
 
     def matter_term(self) -> Contribution:
         """The FSB of b1^3 B_mmm (equation 30 of arXiv:2409.07980), with any lensing kernels beside b1."""
@@ -115,18 +135,44 @@ class TripleContributions:
         terms = list(product_terms(self._linear_legs, model))
         return Contribution(self._points, terms, matrix, integrals, self._correction["tree"])
 
+    def _legs_of(self, name: str) -> tuple[int, ...]:
+        return tuple(leg for leg in range(3) if self._names[leg] == name)
+
+    def _vertex_terms(self, name: str, operator: str) -> list[Term]:
+        """With this operator on one leg of the tracer `name`, and the other two linear."""
+        vertex, legs = self._legs_of(name)[0], self._linear_legs
+        own = self._setting.operators[name].get(operator, [])
+        return list(product_terms([*legs[:vertex], *legs[vertex + 1 :], own], self._setting.model))
+
     def second_order_terms(self, name: str) -> Iterator[Contribution]:
         """The FSB of b1^2 [b2 + bs (mu^2 - 1/3)] P_L(k1) P_L(k2), with the vertex on each leg of the sample `name`."""
-        operators, legs = self._setting.operators[name], self._linear_legs
-        vertices = tuple(leg for leg in range(3) if self._names[leg] == name)
-        others = legs[: vertices[0]] + legs[vertices[0] + 1 :]
-        b2, bs = (list(product_terms([*others, operators.get(each, [])], self._setting.model)) for each in ("b2", "bs"))
+        vertices, b2, bs = self._legs_of(name), self._vertex_terms(name, "b2"), self._vertex_terms(name, "bs")
         for kernel, terms in (("quadratic", b2 + _scaled(bs, -1 / 3)), ("cosine", bs)):
             if terms:
                 matrix = self._nodes.shared(tree_matrix, self._smoothed, kernel, vertices)
                 yield Contribution(self._points, terms, matrix, self._nodes.tree_integrals, self._correction[kernel])
 
-    def poisson_terms(self) -> Iterator[Contribution | Constant]:
+    def loop_terms(self) -> Iterator[Contribution]:
+        """The one-loop bispectrum of each triple of operators. Triples that differ only in order are added first."""
+        matrices: dict[tuple[tuple[str, str], ...], FloatArray] = {}
+        for triple, matrix in self._nodes.shared(_loop_matrices, self._smoothed):
+            legs = tuple(sorted(zip(self._names, triple, strict=True)))
+            matrices[legs] = matrices.get(legs, 0.0) + matrix
+        for legs, matrix in matrices.items():
+            kernels = [self._setting.operators[name].get(operator, []) for name, operator in legs]
+            # Three lensing kernels reach down to the observer, and so to scales where loops mean nothing.
+            if terms := [term for term in product_terms(kernels, self._setting.model) if term.integrand.samples]:
+                yield Contribution(self._points, terms, matrix, loop_integrals, self._correction["quadratic"])
+
+    def counterterms(self, name: str) -> Iterator[Contribution]:
+        """The FSB of b1^2 c k^2 K(k1, k2) P_L(k1) P_L(k2), for each of `COUNTERTERMS` that the sample `name` has."""
+        for each in COUNTERTERMS:
+            if terms := self._vertex_terms(name, each):
+                matrix = self._nodes.shared(tree_matrix, self._smoothed, each, self._legs_of(name))
+                integrals = self._nodes.counterterm_integrals
+                yield Contribution(self._points, terms, matrix, integrals, self._correction["quadratic"])
+
+    def poisson_terms(self) -> Iterator[Addend]:
         """The Poisson terms of the FSB (equation 33 of arXiv:2409.07980): those of the reduced bispectrum
 
             b = noise_pair N2 (C_l1 + C_l2 + C_l3) + noise_triple N3,
@@ -148,6 +194,9 @@ class TripleContributions:
         spectrum = setting.spectrum_terms(repeated, odd)
         terms = [replace(term, monomial=tuple(sorted(term.monomial + noise_pair))) for term in spectrum]
         yield Contribution(self._points, terms, matrix, None, n2 * self._correction["poisson_cl"])
+        if setting.exact:
+            weights = n2 * self._correction["poisson_cl"][:, None] * from_spectrum * beams
+            yield setting.exact.of_spectrum((repeated, odd), self._points, weights, noise_pair)
 
         if len(set(names)) == 1:
             triangles = np.concatenate([nodes.shared(_one_leg, each, (2,)).sum(axis=1) for each in self._bare])

@@ -13,12 +13,9 @@ from .radial import Radial
 from .sightline import Sightline
 from .spectra import SpectrumNodes
 
-_TYPICAL_BETA = 0.4  # growth rate over bias
-_TOLERATED_DISTORTION = 0.05
-
 
 @cache
-def _background() -> ccl.Cosmology:
+def fiducial_background() -> ccl.Cosmology:
     return ccl.Cosmology(
         Omega_c=FIDUCIAL["Omega_m"] - FIDUCIAL["Omega_b"],
         **{name: value for name, value in FIDUCIAL.items() if name != "Omega_m"},
@@ -27,22 +24,12 @@ def _background() -> ccl.Cosmology:
 
 def fiducial_distance(z: FloatArray | float) -> FloatArray:
     """Comoving, in Mpc."""
-    return ccl.comoving_radial_distance(_background(), 1 / (1 + z))
+    return ccl.comoving_radial_distance(fiducial_background(), 1 / (1 + z))
 
 
 def multipole_of(k: float, sample: Histogram) -> float:
     """The multipole of a wavenumber in 1/Mpc at the sample's mean redshift."""
     return k * float(fiducial_distance(sample.mean)) - 0.5
-
-
-def lowest_safe_multipole(sample: Histogram) -> float:
-    """Below it, redshift-space distortions and errors of the Limber approximation pass about 5%.
-
-    A Gaussian shell of depth sigma has a Kaiser term of beta / (k sigma)^2.
-    """
-    sightline = Sightline(_background(), np.array([sample.mean]))
-    depth = 1 / (2 * np.sqrt(np.pi) * sample.inverse_width * sightline.hubble[0])
-    return float(np.sqrt(_TYPICAL_BETA / _TOLERATED_DISTORTION) * sightline.chi[0] / depth)
 
 
 def fiducial_spectrum(sample: Histogram, lmax: int) -> FloatArray:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from ...runtime.arrays import FloatArray
 
+PROJECTIONS = ("limber", "exact")
 NZ_PARAMETERS = {"dz": 0.0, "wz": 1.0}  # the shift and the stretch of n(z), with the values that leave it alone
 
 
@@ -33,6 +34,8 @@ class Model:
     baryons: bool = False
     power_spectrum: str = "halofit"
     tracers: Mapping[str, TracerModel] = field(default_factory=dict)
+    projection: str = "limber"
+    rsd: bool = False  # linear redshift-space distortions, in the exact projection
 
     def of(self, name: str) -> TracerModel:
         return self.tracers.get(name) or TracerModel()

@@ -3,7 +3,10 @@
 import logging
 from collections.abc import Mapping
 
+import numpy as np
+
 from ...core.redshifts import Histogram
+from ...runtime.arrays import FloatArray
 from ...runtime.errors import InputError
 from ..cosmology.parameters import Uncomputable
 from .model import NZ_PARAMETERS, Model
@@ -31,9 +34,18 @@ class MovedSamples:
         for factor in self._linearised:
             self._check_linearity(factor)
 
-    def _moved(self, name: str, params: Mapping[str, float], changes: Mapping[str, float]) -> Histogram:
+    def _values(self, name: str, params: Mapping[str, float]) -> dict[str, float]:
+        """A sample's shift and stretch; a linearised one stands at its centre."""
         centres = NZ_PARAMETERS | {each: linear.centre for each, linear in self._model.of(name).linearised.items()}
-        shift, stretch = (params.get(f"{name}_{each}", centres[each]) + changes.get(each, 0.0) for each in centres)
+        return {each: params.get(f"{name}_{each}", centre) for each, centre in centres.items()}
+
+    def redshifts(self, params: Mapping[str, float], name: str, z: FloatArray) -> FloatArray:
+        """Where the galaxies of a sample that were at `z` are in a step."""
+        (shift, stretch), mean = self._values(name, params).values(), self._samples[name].mean
+        return np.maximum(mean + shift + stretch * (z - mean), z / 10)
+
+    def _moved(self, name: str, params: Mapping[str, float], changes: Mapping[str, float]) -> Histogram:
+        shift, stretch = (value + changes.get(each, 0.0) for each, value in self._values(name, params).items())
         sample = self._samples[name]
         if stretch <= 0 or sample.mean + shift <= 0:
             raise Uncomputable(f"a shift of {shift:g} and a width of {stretch:g} leave {name} no n(z)")

@@ -11,10 +11,10 @@ _FINE = (48, 24)  # lengths of the first side, and angles
 _COARSE = (5, 3)  # groups by the shorter filtered side, then by the longer
 
 
-def _fine_triangles(weights: TriangleWeights, third: float) -> tuple[FloatArray, FloatArray]:
-    """Filtered sides (2, n), shorter first, and their flat-sky weights. A side is ell + 1/2."""
+def fine_triangles(weights: TriangleWeights, third: float, counts: tuple[int, int]) -> tuple[FloatArray, FloatArray]:
+    """The filtered sides (2, n) for `counts` lengths and angles, and their flat-sky weights. A side is ell + 1/2."""
     (low1, high1), (low2, high2) = filter_range(weights.first), filter_range(weights.second)
-    lengths, angles = ((np.arange(count) + 0.5) / count for count in _FINE)
+    lengths, angles = ((np.arange(count) + 0.5) / count for count in counts)
     start, stop = max(low1, third - high2, low2 - third), min(high1, third + high2)
     first = (start + (stop - start) * lengths)[:, None]
     narrow, wide = (
@@ -23,7 +23,7 @@ def _fine_triangles(weights: TriangleWeights, third: float) -> tuple[FloatArray,
     second = np.sqrt(first**2 + third**2 - 2 * first * third * np.cos(narrow + (wide - narrow) * angles))
     filters = weights.first[first.astype(int)] * weights.second[np.clip(second.astype(int), low2, high2 - 1)]
     share = first * (wide - narrow) * (np.abs(filters) + 1e-12)
-    return np.sort(np.broadcast_arrays(first, second), axis=0).reshape(2, -1), share.ravel()
+    return np.reshape(np.broadcast_arrays(first, second), (2, -1)), share.ravel()
 
 
 def _equal_groups(values: FloatArray, share: FloatArray, count: int) -> np.ndarray:
@@ -44,8 +44,8 @@ def typical_triangles(weights: TriangleWeights, counts: FloatArray) -> tuple[Flo
     by_node = (weights.windows[:, : counts.size] * counts) @ grid.matrix(np.arange(counts.size, dtype=float))
     sides, columns = [], []
     for third, column in zip(grid.nodes + 0.5, by_node.T, strict=True):
-        pairs, share = _fine_triangles(weights, third)
-        pairs, share = pairs[:, share > 0], share[share > 0]
+        pairs, share = fine_triangles(weights, third, _FINE)
+        pairs, share = np.sort(pairs, axis=0)[:, share > 0], share[share > 0]
         outer = _equal_groups(pairs[0], share, _COARSE[0])
         for members in (np.flatnonzero(outer == group) for group in np.unique(outer)):
             inner = _equal_groups(pairs[1, members], share[members], _COARSE[1])

@@ -37,6 +37,11 @@ class Sightline:
         """D(z), with D(0) = 1."""
         return ccl.growth_factor(self.cosmo, self.a)
 
+    @cached_property
+    def growth_rate(self) -> FloatArray:
+        """f = d ln D / d ln a."""
+        return ccl.growth_rate(self.cosmo, self.a)
+
     def wavenumbers(self, ell: FloatArray) -> FloatArray:
         """Limber's k = (ell + 1/2) / chi, with shape (n_z, n_ell)."""
         return (ell + 0.5) / self.chi[:, None]
@@ -55,14 +60,15 @@ class Sightline:
         return np.exp(cubic_rows(table, position - first))
 
     @cached_property
-    def _lensing_strength(self) -> FloatArray:
+    def lensing_strength(self) -> FloatArray:
+        """(3/2) Omega_m (H0 / c)^2 chi / a: the kernel of lensing for sources at infinity."""
         return 1.5 * self.cosmo["Omega_m"] * self._hubble_today**2 * self.chi / self.a
 
     def cmb_lensing_kernel(self) -> FloatArray:
         """q = (3/2) Omega_m (H0 / c)^2 (chi / a) (1 - chi / chi_source), for a source at last scattering."""
-        return self._lensing_strength * (1 - self.chi / last_scattering_distance(self.cosmo))
+        return self.lensing_strength * (1 - self.chi / last_scattering_distance(self.cosmo))
 
     def sample_lensing_kernel(self, share: FloatArray, mean_over_z: FloatArray) -> FloatArray:
         """The same, averaged over a sample's sources, as `Radial.sources_behind` describes them."""
         mean_inverse_distance = mean_over_z @ (self.z / self.chi)
-        return self._lensing_strength * (share - self.chi * mean_inverse_distance)
+        return self.lensing_strength * (share - self.chi * mean_inverse_distance)

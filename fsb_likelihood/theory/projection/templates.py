@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from functools import cache, partial
 from typing import TypeVar
 
 import numpy as np
@@ -13,6 +14,7 @@ from ..cosmology.parameters import Uncomputable
 from .bias import OPERATORS_OF_KIND, Monomial
 from .bispectrum import BispectrumNodes
 from .contributions import (
+    Addend,
     Constant,
     Contribution,
     Integrals,
@@ -21,6 +23,8 @@ from .contributions import (
     spectrum_contributions,
     triangle_weights,
 )
+from .exact.corrections import Corrections
+from .exact.tables import Tabulated
 from .folding import quadrature_for
 from .limber import Integrand, LimberWeights, Term
 from .model import Model
@@ -42,7 +46,7 @@ def _integral_of(term: Term) -> Term:
     return Term((), 1.0, term.integrand, term.spectrum)
 
 
-def _all_contributions(dataset: Dataset, model: Model) -> tuple[list[Contribution | Constant], SpectrumNodes]:
+def _all_contributions(dataset: Dataset, model: Model) -> tuple[list[Addend], SpectrumNodes]:
     spans = [(block, np.arange(span.start, span.stop)) for block, span in dataset.spans()]
     triples = defaultdict(list)
     for block, points in spans:
@@ -54,9 +58,10 @@ def _all_contributions(dataset: Dataset, model: Model) -> tuple[list[Contributio
         nodes = BispectrumNodes(quadrature_for(weights), baryons=model.baryons)
         lmax = max(lmax, nodes.quadrature.lmax)
     operators = {name: OPERATORS_OF_KIND[each.kind](name, model.of(name)) for name, each in dataset.tracers.items()}
-    setting = Setting(dataset, model, operators, SpectrumNodes(lmax))
+    exact = Corrections(dataset.samples, operators, model, lmax) if model.projection == "exact" else None
+    setting = Setting(dataset, model, operators, SpectrumNodes(lmax), exact)
 
-    parts: list[Contribution | Constant] = []
+    parts: list[Addend] = []
     for block, points in spans:
         if not block.statistic.filters:
             parts += spectrum_contributions(setting, block, points)
@@ -111,7 +116,10 @@ class Projector:
         varying = [part for part in parts if isinstance(part, Contribution)]
 
         terms = [term for part in varying for term in part.terms]
-        monomials = _numbered([*(term.monomial for term in terms), *(part.monomial for part in constants)])
+        tabulated = [part for part in parts if isinstance(part, Tabulated)]
+        beyond_limber = [monomial for part in tabulated for monomial in part.monomials]
+        monomials = _numbered([*(term.monomial for term in terms), *(part.monomial for part in constants), *beyond_limber])
+        self._tabulated = [(part, np.ix_([monomials[each] for each in part.monomials], part.points)) for part in tabulated]
         integrands = _numbered(term.integrand for term in terms)
         self.monomials = Monomials(list(monomials), model)
         self._limber_weights = LimberWeights(list(integrands), model)
@@ -135,6 +143,9 @@ class Projector:
         with np.errstate(over="ignore", invalid="ignore"):  # extreme cosmologies overflow BiHalofit
             for group in self._groups:
                 values += group(sightline, weights).reshape(values.shape)
+        state_of = cache(lambda geometry: geometry.state(cosmo, partial(self._samples.redshifts, params or {})))
+        for part, places in self._tabulated:
+            np.add.at(values, places, part(state_of(part.geometry)))
         if not np.isfinite(values).all():
             raise Uncomputable("the prediction is not finite")
         return Templates(self.monomials, values)

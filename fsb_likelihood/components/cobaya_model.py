@@ -11,8 +11,8 @@ import numpy as np
 from cobaya.input import update_info
 from cobaya.model import get_model
 
-from ..components.likelihood import FSBLikelihood
-from ..components.surroundings import drivers
+from .likelihood import FSBLikelihood
+from .surroundings import drivers
 from ..likelihood.advice import amplitude_warning
 from ..likelihood.marginal.newton import NoFit
 from ..runtime.arrays import FloatArray

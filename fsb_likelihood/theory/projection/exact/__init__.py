@@ -1,0 +1,4 @@
+"""What the exact projection, with linear redshift-space distortions, adds to Limber's. docs/method.md has the formulae.
+
+`shells` and `difference` compute it for one geometry; `tables` carries that to any cosmology.
+"""

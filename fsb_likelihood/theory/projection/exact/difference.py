@@ -1,0 +1,275 @@
+"""The exact linear C_ell and tree-level FSB, less Limber's, for fields with given radial kernels.
+
+In the bispectrum one field, the vertex, is of second order: a sum of products X Y of linear fields on a shell. Each
+gives c^X_1 c^Y_2 + c^Y_1 c^X_2 for the other two legs, with the cross-spectra c of `Shells`. Angular derivatives become
+powers of A = (L1 + L2 - L3) / 2, where L = l (l + 1).
+"""
+
+from collections import Counter
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+from scipy.interpolate import make_interp_spline
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
+from scipy.signal import fftconvolve
+from scipy.special import exprel
+
+from ....core.interpolation import LogGrid
+from ....core.triangles import Kernel, Quadrature
+from ....runtime.arrays import FloatArray, IntArray
+from ..folding import TriangleSum, TriangleWeights
+from .shells import STEP, Modes, Multipoles, Part, R, Shells, Spectra, in_steps
+
+RATE = "f"  # the label of a factor of the growth rate
+Key = tuple[Hashable, ...]  # the labels of the coefficients that multiply a term
+
+# With x = (l + 1/2)^2 and a = (x1 + x2 - x3) / 2 = A + 1/8, these are 1, a / (x1 x2) and a^2 / (x1 x2).
+_ANGULAR: tuple[Kernel, ...] = (
+    {(0, 0, 0): 1.0},
+    {(0, -1, 0): 0.5, (-1, 0, 0): 0.5, (-1, -1, 1): -0.5},
+    {(0, 0, 0): 0.5, (1, -1, 0): 0.25, (-1, 1, 0): 0.25, (-1, 0, 1): -0.5, (0, -1, 1): -0.5, (-1, -1, 2): 0.25},
+)
+# Second-order operators, as multiples of delta^2, shift = grad(phi) . grad(delta), tide = (d_i d_j phi)^2,
+# (phi' delta)' and (phi' phi'')'.
+_OPERATORS = {
+    "density": (5 / 7, 1, 2 / 7, 0, 0),
+    "velocity": (3 / 7, 1, 4 / 7, 0, 0),
+    "b2": (1 / 2, 0, 0, 0, 0),
+    "bs": (-1 / 6, 0, 1 / 2, 0, 0),
+    "moved density": (0, 0, 0, 1, 0),
+    "moved distortion": (0, 0, 0, 0, 1),
+}
+_MOVED = ("density", "distortion")  # the parts that the velocities displace
+_WIDEST_SPACING = 256  # of the radial nodes, in steps
+_FEATURE = 0.06  # of a kernel's peak: nodes are as close as the scale on which smoothing changes it by this much
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """A projected field. With redshift-space distortions, `rate` is f at the CENTRES."""
+
+    parts: Sequence[Part]
+    rate: FloatArray | None = None
+
+    @property
+    def linear(self) -> list[Part]:
+        return [part for part in self.parts if part.form not in ("b2", "bs")]
+
+
+def _key(*labels: Hashable) -> Key:
+    return tuple(sorted(labels, key=repr))
+
+
+def spectrum_difference(
+    first: Field, second: Field, growth: FloatArray, multipoles: IntArray, spectra: Spectra
+) -> dict[Key, FloatArray]:
+    """C_l = (2 / pi) integral of dk k^2 P Delta_l Delta'_l, less Limber's, with shape (n_ell, n_spectrum)."""
+    modes, result = Modes([*first.linear, *second.linear], growth), {}
+    measure, transfers = modes.measure(spectra), cache(lambda part: modes.transfers(part, multipoles))
+    lensing_factor = multipoles * (multipoles + 1) / (multipoles + 0.5) ** 2
+    for one, two in product(first.linear, second.linear):
+        value, forms = (transfers(one) * transfers(two)) @ measure.T, [one.form, two.form]
+        if "distortion" not in forms:
+            weights = in_steps(one.kernel * two.kernel * growth**2) / R**2
+            used = np.flatnonzero(weights)
+            limber = np.array([modes.power(spectra, (ell + 0.5) / R[used]) @ weights[used] for ell in multipoles])
+            value -= limber * lensing_factor[:, None] ** forms.count("lensing")
+        key = _key(one.label, two.label)
+        result[key] = result.get(key, 0.0) + value
+    return result
+
+
+def _radial_nodes(profiles: FloatArray) -> tuple[IntArray, FloatArray]:
+    """Steps of `R` that are close where a profile is sharp, and the matrix (n_node, n_r) that integrates on them."""
+    smoothed = profiles / profiles.max(axis=1, keepdims=True)
+    used = np.flatnonzero((smoothed > 1e-6).any(axis=0))
+    spacing, scale = np.full(R.size, _WIDEST_SPACING), 3
+    while scale < _WIDEST_SPACING:
+        finer, smoothed = smoothed, uniform_filter1d(smoothed, 4 * scale + 1, axis=1)
+        is_sharp = maximum_filter1d((np.abs(finer - smoothed) > _FEATURE).any(axis=0), 4 * scale + 1)
+        spacing[is_sharp] = np.minimum(spacing[is_sharp], scale)
+        scale *= 2
+    first, stop = max(used[0] - 1200, 0), min(used[-1] + 700, R.size)
+    count = np.cumsum(uniform_filter1d(1 / spacing, 9)[first:stop])
+    steps = first + np.unique(np.searchsorted(count, np.linspace(count[0], count[-1], int(count[-1]) + 4)))
+    matrix = np.zeros((steps.size, R.size))
+    matrix[:, first:stop] = make_interp_spline(steps, np.eye(steps.size))(np.arange(first, stop)).T
+    return steps, matrix
+
+
+def _through_potential(weights: FloatArray, ell: float, inner: float, outer: float) -> FloatArray:
+    """Weights on delta, from `weights` g on a derivative of its potential, by the Green's function of the Laplacian:
+
+    the integral of ds g(s) (r / s)^2 / (2l + 1) times inner s^l / r^(l + 1) for s < r, or outer r^l / s^(l + 1).
+    """
+    lower = STEP * np.maximum(np.arange(R.size) - 0.5, 0)
+    widths = np.diff(lower, append=lower[-1] + STEP)
+    outwards, inwards = (
+        factor * np.exp(-rate * lower) * widths * exprel(-rate * widths)
+        for factor, rate in ((inner, ell - 2), (outer, ell + 3))
+    )
+    kernel = np.concatenate([inwards[:0:-1], inwards[:1] + outwards[:1], outwards[1:]])
+    return fftconvolve(weights, kernel, "valid") / (2 * ell + 1)
+
+
+class _Vertex(NamedTuple):
+    """One term of a field's second order."""
+
+    labels: Key
+    operator: str  # of _OPERATORS
+    weights: FloatArray  # (1, n_r); or (n, n_r) at the multipoles of the vertex's grid
+    limber: FloatArray | None = None  # its kernel in the Limber approximation, with D^2
+
+
+def _vertices(field: Field, growth: FloatArray, multipoles: FloatArray) -> Iterator[_Vertex]:
+    for part in field.parts:
+        kernel, labels = part.kernel * growth**2, (part.label,)
+        weights = in_steps(kernel)
+        if part.form == "lensing":
+            rows = [_through_potential(weights, ell, ell * (ell + 1), ell * (ell + 1)) for ell in multipoles]
+            yield _Vertex(labels, "density", np.array(rows), kernel)
+        elif part.form == "distortion":
+            rows = [_through_potential(weights, ell, ell * (ell - 1), (ell + 1) * (ell + 2)) for ell in multipoles]
+            yield _Vertex(labels, "velocity", weights - np.array(rows))
+        else:
+            yield _Vertex(labels, part.form, weights[None], kernel)
+        if field.rate is not None and part.form in _MOVED:
+            yield _Vertex((*labels, RATE), f"moved {part.form}", in_steps(kernel * field.rate)[None])
+
+
+def fsb_keys(fields: Sequence[Field]) -> list[Key]:
+    """Those of the terms that `FsbDifference` gives."""
+    keys = set()
+    for leg, field in enumerate(fields):
+        own: list[Key] = [(part.label,) for part in field.parts]
+        own += [(part.label, RATE) for part in field.parts if field.rate is not None and part.form in _MOVED]
+        pairs = product(fields[leg - 1].linear, fields[leg - 2].linear, own)
+        keys |= {_key(one.label, two.label, *labels) for one, two, labels in pairs}
+    return sorted(keys, key=repr)
+
+
+_Products = list[list[tuple[FloatArray, FloatArray]]]  # for each of _ANGULAR, factors on the two linear legs
+
+
+def _exact_products(operator: str, one: Shells, two: Shells, ell: IntArray, r: FloatArray) -> _Products:
+    """shift = phi'_1 delta'_2 + A phi_1 delta_2 / r^2, and with w = (phi' - phi / r) / r,
+
+    tide = phi''_1 phi''_2 + 2 phi'_1 phi'_2 / r^2 - (L1 phi_1 phi'_2 + L2 phi'_1 phi_2) / r^3
+           + 2 A w_1 w_2 + (A^2 - A) phi_1 phi_2 / r^4.
+    """
+    square, shift, tide, moved_density, moved_distortion = _OPERATORS[operator]
+    x = ((ell + 0.5) ** 2)[:, None, None]
+    (u1, w1), (u2, w2) = ((each.phi / r**2, (each.phi1 - each.phi / r) / r) for each in (one, two))
+    terms = [  # the place in _ANGULAR, the coefficient, and the two factors
+        (0, 2 * square, one.delta, two.delta),
+        (0, shift + moved_density, one.phi1, two.delta1),
+        (0, shift + moved_density, one.delta1, two.phi1),
+        (0, -shift / 8, u1, two.delta),
+        (0, -shift / 8, one.delta, u2),
+        (1, shift, x * u1, x * two.delta),
+        (1, shift, x * one.delta, x * u2),
+        (0, 2 * tide + 2 * moved_distortion, one.phi2, two.phi2),
+        (0, 4 * tide, one.phi1 / r, two.phi1 / r),
+        (0, -2 * tide, (x - 1 / 4) * u1, two.phi1 / r),
+        (0, -2 * tide, one.phi1 / r, (x - 1 / 4) * u2),
+        (0, -tide / 2, w1, w2),
+        (1, 4 * tide, x * w1, x * w2),
+        (0, 9 / 32 * tide, u1, u2),
+        (1, -5 / 2 * tide, x * u1, x * u2),
+        (2, 2 * tide, x * u1, x * u2),
+        (0, moved_density, one.phi2, two.delta),
+        (0, moved_density, one.delta, two.phi2),
+        (0, moved_distortion, one.phi1, two.phi3),
+        (0, moved_distortion, one.phi3, two.phi1),
+    ]
+    return [[(factor * a, b) for place, factor, a, b in terms if place == each and factor] for each in range(3)]
+
+
+def _limber_products(operator: str, one: FloatArray, two: FloatArray, ell: IntArray) -> _Products:
+    """The same where nothing varies along the line of sight, and phi = -delta r^2 / x. `one` and `two` are P / r^2."""
+    square, shift, tide, *_ = _OPERATORS[operator]
+    x = ((ell + 0.5) ** 2)[:, None, None]
+    return [[(2 * square * one, two)], [(-shift * one, x * two), (-shift * x * one, two)], [(2 * tide * one, two)]]
+
+
+def _summed(products: _Products, weights: FloatArray, folded: FloatArray) -> FloatArray:
+    """Over radial nodes under `weights` (n, n_r), and over triangles by `folded` (3, n, n_point, n_ell, n_ell).
+
+    The result has the shape (n_point, n_spectrum, n_spectrum).
+    """
+    total = np.zeros(())
+    for matrices, pairs in zip(folded, products, strict=True):
+        if not pairs:
+            continue
+        first, second = (np.concatenate(factors, axis=-1) for factors in zip(*pairs, strict=True))
+        for matrix, row in zip(matrices, weights, strict=True):
+            integrals = np.tensordot(first * np.tile(row, len(pairs)), second, axes=(2, 2))
+            total = total + np.tensordot(matrix, integrals, axes=([1, 2], [0, 2]))
+    return total
+
+
+class FsbDifference:
+    """The FSB at some points, exact less Limber's. The sums over their triangles are made once, for any fields."""
+
+    def __init__(self, quadrature: Quadrature, triangles: Sequence[TriangleWeights]) -> None:
+        n_ell = quadrature.lmax + 1
+        self._sums = [TriangleSum(quadrature, each) for each in triangles]
+        self._symmetric = all(each.symmetric for each in self._sums)
+        self._multipoles = Multipoles(quadrature.lmax, spacing=0.15)
+        self._basis = self._multipoles.basis(n_ell)
+        self._vertex_grid = LogGrid(2.0, max(n_ell, 20), offset=2.0, spacing=0.75, order=4)
+        self._vertex_basis = self._vertex_grid.matrix(np.arange(float(n_ell))).T.toarray()
+        self._folded = cache(self._fold)
+
+    def _fold(self, leg: int) -> FloatArray:
+        """From values on pairs of nodes to FSB points: (3, n_vertex_node, n_point, n_ell, n_ell), for a vertex."""
+        rows = [
+            [
+                np.vstack([each.two_legs(kernel, leg, self._basis, on_vertex) for each in self._sums])
+                for on_vertex in self._vertex_basis
+            ]
+            for kernel in _ANGULAR
+        ]
+        return np.array(rows)
+
+    def _orders(self, fields: Sequence[Field]) -> Iterator[tuple[int, Field, Field, FloatArray]]:
+        """Each distinct place of the vertex and order of the other two fields, with its sum over triangles."""
+        legs = Counter(0 if leg == 1 and self._symmetric and fields[0] is fields[1] else leg for leg in range(3))
+        for leg, count in legs.items():
+            first, second = (fields[each] for each in range(3) if each != leg)
+            folded = count / 2 * self._folded(leg)
+            if first is second:
+                yield leg, first, first, folded + folded.swapaxes(-1, -2)
+            else:
+                yield leg, first, second, folded
+                yield leg, second, first, np.ascontiguousarray(folded.swapaxes(-1, -2))
+
+    def __call__(
+        self, fields: Sequence[Field], growth: FloatArray, coarse: Spectra, fine: Spectra
+    ) -> dict[Key, FloatArray]:
+        """Q (n_point, n_coarse, n_fine): the FSB with one spectrum on each linear leg, averaged over the two orders."""
+        modes, ell = Modes([part for field in fields for part in field.linear], growth), self._multipoles.ell
+        steps, to_nodes = _radial_nodes(modes.profiles)
+        r, measures = R[steps], [modes.measure(spectra) for spectra in (coarse, fine)]
+        spans = (slice(len(measures[0])), slice(len(measures[0]), None))
+        shells = cache(lambda part: modes.shells(part, ell, np.vstack(measures), steps))
+        flat = [modes.power(spectra, (ell[:, None] + 0.5) / r).transpose(1, 0, 2) / r**2 for spectra in (coarse, fine)]
+
+        vertices = cache(lambda field: list(_vertices(field, growth, self._vertex_grid.nodes)))
+        result: dict[Key, FloatArray] = {}
+        for leg, first, second, folded in self._orders(fields):
+            by_size = {1: folded.sum(axis=1, keepdims=True), folded.shape[1]: folded}
+            for one, two, vertex in product(first.linear, second.linear, vertices(fields[leg])):
+                left, right = (Shells(*(each[:, span] for each in shells(part))) for part, span in zip((one, two), spans, strict=True))
+                exact = _exact_products(vertex.operator, left, right, ell, r)
+                value = _summed(exact, vertex.weights @ to_nodes.T, by_size[len(vertex.weights)])
+                if vertex.limber is not None and "distortion" not in (one.form, two.form):
+                    weights = to_nodes @ in_steps(vertex.limber * one.kernel * two.kernel * growth**2)
+                    value -= _summed(_limber_products(vertex.operator, *flat, ell), weights[None], by_size[1])
+                key = _key(one.label, two.label, *vertex.labels)
+                result[key] = result.get(key, 0.0) + value
+        return result

@@ -1,0 +1,180 @@
+"""The difference from Limber, tabulated at start-up and carried to the cosmology of each step.
+
+It is linear or quadratic in P(k), which is expanded in splines. Near the samples, any cosmology's distance is taken to
+be a power of the fiducial one, r = s rbar (r_fid / rbar)^gamma. The factor s only rescales k, and the tables are
+interpolated in gamma. The growth rate and the kernels of lensing and bias are rescaled by their values at rbar.
+"""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property
+from math import prod
+
+import numpy as np
+import pyccl as ccl
+from scipy.interpolate import BSpline
+
+from ....core.interpolation import lagrange_weights
+from ....core.redshifts import Histogram
+from ....runtime.arrays import FloatArray, IntArray
+from ...matter.smooth_spectrum import smooth_spectrum
+from ..bias import KernelTerm, Monomial, Operators, relative_bias
+from ..fiducial import fiducial_background, fiducial_distance
+from ..model import Model
+from ..sightline import Sightline
+from .difference import RATE, Field, Key
+from .shells import CENTRES, EDGES, WIDTHS, Part
+
+LOG_GAMMAS = np.array([-0.2, 0.0, 0.2])
+_FURTHEST_LOG_GAMMA = 0.6
+_QUANTILES = np.linspace(0.05, 0.95, 7)
+_DEEPEST = 20.0  # the redshift at which the CMB's lensing kernel is cut
+
+
+class SplineSpectra:
+    """`smooth_spectrum` times the cubic B-splines in ln k between `knots`; they are constant beyond the ends."""
+
+    _FIT_K = np.geomspace(2e-4, 3.0, 220)
+
+    def __init__(self, knots: Sequence[float] | FloatArray) -> None:
+        self._knots = np.pad(np.log(knots), 3, mode="edge")
+        inside = self._FIT_K[(knots[0] / 1.2 <= self._FIT_K) & (knots[-1] * 1.2 >= self._FIT_K)]
+        weights = np.isin(self._FIT_K, inside) / smooth_spectrum(self._FIT_K)
+        self._fit = np.linalg.pinv((self(self._FIT_K) * weights).T) * weights
+
+    def __call__(self, k: FloatArray) -> FloatArray:
+        """Shape (n_spline, *k.shape)."""
+        log_k = np.clip(np.log(k), self._knots[0], self._knots[-1])
+        splines = BSpline.design_matrix(log_k.ravel(), self._knots, 3).toarray().T
+        return splines.reshape(-1, *k.shape) * smooth_spectrum(k)
+
+    @classmethod
+    def coefficients(cls, power: Callable[[FloatArray], FloatArray], *bases: "SplineSpectra") -> list[FloatArray]:
+        """Of the spectrum `power` in each of the `bases`, by least squares."""
+        values = power(cls._FIT_K)
+        return [basis._fit @ values for basis in bases]
+
+
+# The first follows the acoustic oscillations. The second does not, and is for one of a bispectrum's two spectra.
+FINE = SplineSpectra(np.concatenate([[2e-4, 1e-3, 3e-3, 7e-3, 0.013], np.arange(0.02, 0.2, 0.012), [0.22, 0.3, 0.6, 3]]))
+COARSE = SplineSpectra([2e-3, 0.03, 0.5])
+
+
+@cache
+def _fiducial_line() -> Sightline:
+    return Sightline(fiducial_background(), np.expm1(np.linspace(1e-6, np.log1p(_DEEPEST), 1500)))
+
+
+@dataclass(frozen=True, eq=False)
+class Geometry:
+    """The distances of the `samples` of one statistic, in the fiducial cosmology and in others."""
+
+    samples: Mapping[str, Histogram]
+    model: Model
+
+    @cached_property
+    def quantiles(self) -> dict[str, FloatArray]:
+        """A few redshifts of each sample."""
+        return {name: np.interp(_QUANTILES, n.share_below(n.edges), n.edges) for name, n in self.samples.items()}
+
+    @cached_property
+    def _log_distances(self) -> FloatArray:
+        return np.log(fiducial_distance(np.concatenate(list(self.quantiles.values()))))
+
+    @cached_property
+    def _centre(self) -> Sightline:
+        """The fiducial cosmology at the samples' typical redshift."""
+        return Sightline(fiducial_background(), np.mean(list(self.quantiles.values())).reshape(1))
+
+    def fields(self, operators: Mapping[str, Operators], log_gamma: float) -> tuple[dict[str, Field], FloatArray]:
+        """Each tracer's parts, and the growth factor, with distances stretched by gamma."""
+        line, pivot = _fiducial_line(), np.exp(self._log_distances.mean())
+
+        def redshifts(r: FloatArray) -> FloatArray:
+            return np.interp(pivot * (r / pivot) ** np.exp(-log_gamma), line.chi, line.z)
+
+        z, z_edges = redshifts(CENTRES), redshifts(EDGES)
+        growth, rate = (np.interp(z, line.z, values) for values in (line.growth, line.growth_rate))
+        densities = {name: np.diff(each.share_below(z_edges)) / WIDTHS for name, each in self.samples.items()}
+
+        def kernel(term: KernelTerm) -> FloatArray:
+            form, name, power, _ = term.kernel
+            if form == "density":
+                return densities[name] * (relative_bias(self.model.of(name), z, growth) ** power if power else 1.0)
+            if form == "cmb_lensing":
+                return np.interp(CENTRES, line.chi, line.cmb_lensing_kernel(), right=0.0)
+            behind, inverse_distance = (np.cumsum((densities[name] * WIDTHS / each)[::-1])[::-1] for each in (1, CENTRES))
+            return np.interp(CENTRES, line.chi, line.lensing_strength) * (behind - CENTRES * inverse_distance)
+
+        fields = {}
+        for name, own in operators.items():
+            parts = [Part(t, "density" if t.kernel.form == "density" else "lensing", kernel(t)) for t in own["m"]]
+            parts += [Part(term, each, kernel(term)) for each in ("b2", "bs") for term in own.get(each, ())]
+            if name in densities and self.model.rsd:
+                fields[name] = Field([*parts, Part(RATE, "distortion", densities[name] * rate)], rate)
+            else:
+                fields[name] = Field(parts)
+        return fields, growth
+
+    def _amplitude(self, label: Hashable, sightline: Sightline) -> float:
+        """The size of a part's kernel in a cosmology, up to a constant."""
+        if not isinstance(label, KernelTerm):
+            return float(sightline.growth_rate[0])
+        form, name, power, _ = label.kernel
+        if form == "density":
+            return float(relative_bias(self.model.of(name), sightline.z, sightline.growth)[0] ** power) if power else 1.0
+        kernel = sightline.cmb_lensing_kernel() if form == "cmb_lensing" else sightline.lensing_strength
+        return float(kernel[0] * sightline.chi[0])
+
+    def state(self, cosmo: ccl.Cosmology, moved: Callable[[str, FloatArray], FloatArray]) -> "State":
+        """`moved` gives where a step's shift and stretch of a sample's n(z) take some redshifts."""
+        z = np.concatenate([moved(name, each) for name, each in self.quantiles.items()])
+        log_distances, fiducial = np.log(ccl.comoving_radial_distance(cosmo, 1 / (1 + z))), self._log_distances
+        centred = fiducial - fiducial.mean()
+        log_gamma = np.log(np.clip(centred @ log_distances / (centred @ centred), 0.1, None))
+        scale, centre = np.exp(log_distances.mean() - fiducial.mean()), Sightline(cosmo, z.mean().reshape(1))
+
+        def power(k: FloatArray) -> FloatArray:
+            return cosmo.get_linear_power()(k / scale, centre.a[0], cosmo) / (scale**3 * self._centre.growth[0] ** 2)
+
+        fine, coarse = SplineSpectra.coefficients(power, FINE, COARSE)
+        gammas = lagrange_weights(LOG_GAMMAS, np.clip([log_gamma], -_FURTHEST_LOG_GAMMA, _FURTHEST_LOG_GAMMA))[0]
+        ratio = cache(lambda label: self._amplitude(label, centre) / self._amplitude(label, self._centre))
+        # Q(P, P) = Q(coarse, 2 P - coarse), but for the square of the oscillations.
+        pair = np.outer(coarse, 2 * fine - _COARSE_AS_FINE @ coarse)
+        return State(np.outer(gammas, fine).ravel(), np.outer(gammas, pair).ravel(), ratio)
+
+
+_COARSE_AS_FINE = SplineSpectra.coefficients(lambda k: COARSE(k).T, FINE)[0]
+
+
+@dataclass(frozen=True)
+class State:
+    """One step's weights on the columns of the tables."""
+
+    linear: FloatArray  # (n_gamma x n_fine,)
+    quadratic: FloatArray  # (n_gamma x n_coarse x n_fine,)
+    ratio: Callable[[Hashable], float]  # of a label's kernel to the fiducial one
+
+
+@dataclass(frozen=True, eq=False)
+class Tabulated:
+    """Adds to `points`, for each key: its monomial, times `factor`, times its row of `table` on a `State`."""
+
+    points: IntArray
+    geometry: Geometry
+    keys: Sequence[Key]
+    table: FloatArray  # (n_key, n_point, n_column)
+    factor: Monomial = ()
+
+    @property
+    def monomials(self) -> list[Monomial]:
+        terms = [[label for label in key if isinstance(label, KernelTerm)] for key in self.keys]
+        return [tuple(sorted(sum((term.monomial for term in own), self.factor))) for own in terms]
+
+    def __call__(self, state: State) -> FloatArray:
+        """Shape (n_key, n_point)."""
+        weights = state.linear if self.table.shape[-1] == state.linear.size else state.quadratic
+        factors = [prod(state.ratio(label) * getattr(label, "coefficient", 1.0) for label in key) for key in self.keys]
+        values = self.table.reshape(-1, weights.size) @ weights
+        return values.reshape(len(factors), -1) * np.array(factors)[:, None]
