@@ -173,7 +173,9 @@ def build_parser() -> argparse.ArgumentParser:
     init("--use", **many, choices=["cl", "fsb"], help="the statistics to fit (default: all in the file)")
     init("--without", **many, default=[], metavar="TRACER", help="tracers to leave out")
     init("--kmax-cl", type=_wavenumber, metavar="K", help="in 1/Mpc (default and most: 0.135)")
-    init("--kmax-fsb", type=_wavenumber, metavar="K", help="in 1/Mpc (default and most: 0.055)")
+    init(
+        "--kmax-fsb", type=_wavenumber, metavar="K", help="in 1/Mpc (default: 0.055; to 0.135 with the one-loop model)"
+    )
 
     add = command(_report, "write a page on a finished run: posteriors, convergence, goodness of fit", "run.yaml")
     add("config", type=_path, help="input file for cobaya-run")

@@ -6,14 +6,14 @@ from pathlib import Path
 import numpy as np
 from getdist.gaussian_mixtures import GaussianND
 
+from ..components.cobaya_model import CobayaModel
+from ..components.linearised import errors_of, linearise, parameter_covariances
 from ..likelihood.parameters import chain_name
 from ..plots.canvas import save_figure
 from ..plots.posteriors import triangle_figure
 from ..runtime.errors import InputError
 from ..runtime.files import atomic_path, check_output
 from ..runtime.markdown import markdown_table
-from ..components.cobaya_model import CobayaModel
-from ..components.linearised import errors_of, linearise, parameter_covariances
 
 _MOST_DRAWN = 10  # parameters; a triangle of thirty takes GetDist minutes and many GB
 

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import sacc
 
+from ..components.cobaya_model import CobayaModel
 from ..dataset.read import load_sacc
 from ..dataset.write import is_hdf5_name, save_sacc
 from ..likelihood.chains import best_sample
 from ..runtime.errors import InputError
 from ..runtime.files import PathLike, check_output
-from ..components.cobaya_model import CobayaModel
 
 log = logging.getLogger(__name__)
 

@@ -3,6 +3,7 @@
 # or in marginalise:
 #   _b2, _bs                               second-order and tidal bias
 #   _b3nl, _bk2                            third-order bias and the k^2 counterterm, at one loop
+#   _b3, _c_tree, _c_quadratic, _c_tidal   cubic bias and counterterms, of the one-loop bispectrum
 #   _s                                     slope of the number counts, for magnification (0.4 is none)
 #   _dz, _wz                               shift (0 is none) and width (1 is none) of n(z)
 #   _noise_cl, _noise_pair, _noise_triple  multiples of the Poisson terms (1 is Poisson)
@@ -13,7 +14,7 @@ sacc_file:
 # The kinds of points to fit.
 use: [cl, fsb]
 
-# tree or bihalofit.
+# tree, one_loop or bihalofit.
 bispectrum: tree
 # Multiply BiHalofit by its IllustrisTNG baryon ratio.
 baryons: false

@@ -11,14 +11,14 @@ import numpy as np
 from cobaya.input import update_info
 from cobaya.model import get_model
 
-from .likelihood import FSBLikelihood
-from .surroundings import drivers
 from ..likelihood.advice import amplitude_warning
 from ..likelihood.marginal.newton import NoFit
 from ..runtime.arrays import FloatArray
 from ..runtime.errors import InputError, suggestion
 from ..runtime.files import PathLike
+from .likelihood import FSBLikelihood
 from .run_file import MODEL_BLOCKS, read_run
+from .surroundings import drivers
 
 
 class CobayaModel:

@@ -33,7 +33,7 @@ def _evaluated(model: CobayaModel, point: FloatArray) -> tuple[float, list[float
 def check_summable(model: CobayaModel) -> None:
     if not 0 < (size := len(model.point)) <= _MOST_SAMPLED:
         raise InputError(
-            f"the run must sample 1 to {_MOST_SAMPLED} parameters, not {size}; move those of the samples to `marginalise`"
+            f"the run must sample 1 to {_MOST_SAMPLED} parameters, not {size}; move the samples' own to `marginalise`"
         )
 
 
@@ -43,7 +43,9 @@ def posterior_moments(model: CobayaModel, start: Mapping[str, float], covariance
     centre, root = np.array([start[name] for name in model.point]), np.linalg.cholesky(covariance)
     with quiet():
         simplex = {"initial_simplex": np.vstack([np.zeros(size), np.eye(size) / 2]), "xatol": 0.2, "fatol": 0.1}
-        peak = minimize(lambda x: -_evaluated(model, centre + root @ x)[0], np.zeros(size), method="Nelder-Mead", options=simplex)
+        peak = minimize(
+            lambda x: -_evaluated(model, centre + root @ x)[0], np.zeros(size), method="Nelder-Mead", options=simplex
+        )
         centre = centre + root @ peak.x
         for number in range(_ROUNDS):
             count = (256 if number else 32) * 2 ** (size // 2)  # the first round only finds the width

@@ -16,8 +16,11 @@ class FieldKind:
     optional_parameters: tuple[str, ...]
 
 
-# The parameters that only the one-loop bispectrum has: the cubic bias, and its counterterms.
-ONE_LOOP_FSB = ("b3", "c_tree", "c_vertex", "c_legs", "c_tidal", "c_tidal2")
+FSB_COUNTERTERMS = (
+    "c_tree",
+    "c_quadratic",
+    "c_tidal",
+)  # of the one-loop bispectrum: one for each of its tree-level shapes
 
 GALAXIES = FieldKind(
     name="galaxies",
@@ -29,7 +32,7 @@ GALAXIES = FieldKind(
     optional_parameters=(
         *("b2", "bs", "b3nl", "bk2", "s", "dz", "wz"),
         *("noise_cl", "noise_pair", "noise_triple", "white_noise"),
-        *ONE_LOOP_FSB,
+        *("b3", *FSB_COUNTERTERMS),
     ),
 )
 CMB_LENSING = FieldKind(

@@ -8,7 +8,7 @@ Points are all active bands of all statistics. Each is described by its legs: tw
 distributions over the bands.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import product
@@ -35,7 +35,9 @@ class _Leg:
     field: IntArray  # (n_point,): a place in `Estimator.fields`
 
     def where(self, condition: np.ndarray, other: "_Leg") -> "_Leg":
-        return _Leg(np.where(condition[:, None], self.shares, other.shares), np.where(condition, self.field, other.field))
+        return _Leg(
+            np.where(condition[:, None], self.shares, other.shares), np.where(condition, self.field, other.field)
+        )
 
 
 @dataclass(frozen=True)
@@ -75,10 +77,10 @@ def _points(estimator: Estimator, statistics: Sequence[Statistic]) -> _Points:
 
 
 class ConnectedTerms:
-    """The terms on the full sky, or with `on_cut_sky` on the survey's. With `noise=False` there is no shot noise."""
+    """The terms for all spectra, then all FSBs. Where a method takes `noise`, False leaves out the shot noise."""
 
     def __init__(self, estimator: Estimator, model: SmoothModel) -> None:
-        self._estimator, self._model = estimator, model
+        self._estimator = estimator
         quadrature, binning, names = estimator.quadrature, estimator.coupling.active_binning, estimator.fields
         self._statistics = sorted(estimator.plan.all_statistics, key=lambda each: each.kind == "fsb")
         kinds = [[each for each in self._statistics if each.kind == kind] for kind in ("cl", "fsb")]
@@ -178,8 +180,14 @@ class ConnectedTerms:
                 weighted = legs[i].shares[rows] * self._total[x, y] / self._modes
                 common[np.ix_(rows, columns)] = weighted @ legs[j].shares[columns].T
             (low, high), (other_low, other_high) = remaining[i], remaining[j]
-            exchange = self._exchange(points, low, other_low) + _CROSSED_EXCHANGE * self._exchange(points, high, other_high)
-            four = exchange * self._response(points, low, other_low, noise) * self._response(points, high, other_high, noise)
+            exchange = self._exchange(points, low, other_low) + _CROSSED_EXCHANGE * self._exchange(
+                points, high, other_high
+            )
+            four = (
+                exchange
+                * self._response(points, low, other_low, noise)
+                * self._response(points, high, other_high, noise)
+            )
             if noise:
                 four += 2 * self._coincident(points, (low, other_low), (high, other_high))
                 four += 2 * self._coincident(points, (high, other_high), (low, other_low))
@@ -187,12 +195,17 @@ class ConnectedTerms:
 
         low, high = self._by_scale(legs[0], legs[2])
         root_q = np.sqrt(self._q[points.sample])
-        six = _DOUBLE_EXCHANGE * np.outer(root_q, root_q) * self._exchange(points, low, low) * self._exchange(points, high, high)
+        six = (
+            _DOUBLE_EXCHANGE
+            * np.outer(root_q, root_q)
+            * self._exchange(points, low, low)
+            * self._exchange(points, high, high)
+        )
         for leg in legs:
             six *= self._response(points, leg, leg, noise)
         return total + six / (4 * np.pi)
 
-    def _for_pairs(self, value: object, kind: str | None = None) -> FloatArray:
+    def _for_pairs(self, value: Callable[[Statistic, Statistic], float], kind: str | None = None) -> FloatArray:
         """value(first, second) for each pair of statistics, spread over their points."""
         statistics = [each for each in self._statistics if kind in (None, each.kind)]
         table = np.array([[value(first, second) for second in statistics] for first in statistics])

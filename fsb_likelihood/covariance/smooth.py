@@ -167,8 +167,8 @@ class SmoothModel:
         if self._measurements_of((name,) * 3):
             free, target, _ = self._problem((name,) * 3)
             shape = free[:, _SIGNAL_SHAPES.index("quadratic")]
-            information, weighted = information + shape @ shape, weighted + shape @ target
-        return max(float(weighted / information), 0.0)
+            information, weighted = information + float(shape @ shape), weighted + float(shape @ target)
+        return max(weighted / information, 0.0)
 
     def bispectrum(self, triple: tuple[str, ...]) -> Separable:
         """The fitted b(l1, l2, l3) of three fields, with its Poisson terms."""

@@ -161,7 +161,9 @@ def _kept_positive(terms: CovarianceTerms) -> CovarianceTerms:
         return terms
     values, vectors = eigh(connected, others, subset_by_value=(-np.inf, _LEAST_KEPT - 1))
     directions = others @ vectors
-    return replace(terms, long_modes=terms.long_modes + scale * ((directions * (_LEAST_KEPT - 1 - values)) @ directions.T))
+    return replace(
+        terms, long_modes=terms.long_modes + scale * ((directions * (_LEAST_KEPT - 1 - values)) @ directions.T)
+    )
 
 
 def _is_positive(matrix: FloatArray) -> bool:

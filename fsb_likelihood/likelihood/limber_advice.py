@@ -42,5 +42,7 @@ def limber_shift(kept: Dataset) -> float:
     for block, span in kept.spans():
         if not block.statistic.filters and len(set(block.statistic.tracers)) == 1:
             sample = kept.samples[block.statistic.tracers[0]]
-            shifts[span] = kept.values[span] * (block.window @ padded(limber_error(sample, sample), block.window.shape[1]))
+            shifts[span] = kept.values[span] * (
+                block.window @ padded(limber_error(sample, sample), block.window.shape[1])
+            )
     return float(np.linalg.norm(shifts / np.sqrt(np.diag(kept.covariance))))

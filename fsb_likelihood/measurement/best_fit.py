@@ -20,7 +20,9 @@ _POOR_FIT = 4.0  # mean square of the residuals over their errors
 
 def _identity(filters: FloatArray, statistic: Statistic, limits: np.ndarray) -> str:
     """Equal for points of the same tracers, filters and band."""
-    return fingerprint(statistic.tracers, [np.trim_zeros(filters[each].round(6), "b") for each in statistic.filters], limits)
+    return fingerprint(
+        statistic.tracers, [np.trim_zeros(filters[each].round(6), "b") for each in statistic.filters], limits
+    )
 
 
 def _read(survey: Survey) -> tuple[Dataset, str]:
@@ -36,7 +38,11 @@ def _read(survey: Survey) -> tuple[Dataset, str]:
 def theory_less_data(survey: Survey, values: FloatArray) -> FloatArray:
     """For each point of the data vector `values`; zero for one that the theory's cuts left out."""
     (theory, origin), edges = _read(survey), survey.plan.active_edges
-    own = [(statistic, edges[[band, band + 1]] - [0, 1]) for statistic, bands in survey.estimator.bands.items() for band in bands]
+    own = [
+        (statistic, edges[[band, band + 1]] - [0, 1])
+        for statistic, bands in survey.estimator.bands.items()
+        for band in bands
+    ]
     place_of = {_identity(survey.plan.filters, *point): place for place, point in enumerate(own)}
     places = []
     for block in theory.blocks:
@@ -50,9 +56,13 @@ def theory_less_data(survey: Survey, values: FloatArray) -> FloatArray:
     shifts = np.zeros(values.size)
     shifts[places] = theory.values - values[places]
     misfit = np.mean(shifts[places] ** 2 / np.diag(theory.covariance))
-    log.info("The covariance follows %s at %d of %d points, and the data at the rest.", origin, len(places), values.size)
+    log.info(
+        "The covariance follows %s at %d of %d points, and the data at the rest.", origin, len(places), values.size
+    )
     if misfit > _POOR_FIT:
-        log.warning("%s: is %.1f sigma from the data in a typical point, so it is no best fit of them.", origin, misfit**0.5)
+        log.warning(
+            "%s: is %.1f sigma from the data in a typical point, so it is no best fit of them.", origin, misfit**0.5
+        )
     elif misfit < 1e-12:
         log.warning("%s: holds the data themselves, not a theory from `fsb predict`.", origin)
     return shifts

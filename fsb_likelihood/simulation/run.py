@@ -104,11 +104,15 @@ class Simulation:
         shared = {"survey": self.survey.identity(), "n_iter": self.config.plan.n_iter}
         if self.suite:
             return shared | {"kind": "files", "maps": self.suite.patterns, "labels": self.suite.labels}
-        return self.settings.stored() | shared | {
-            "nz": fingerprint([np.round(values, 5) for values in tables]),
-            "noise": [f"{level:.3e}" for level in (*levels, *map(np.mean, self.noise.values()))],
-            "pixel_window": [tracer.pixelated for tracer in self.config.tracers.values()],
-        }
+        return (
+            self.settings.stored()
+            | shared
+            | {
+                "nz": fingerprint([np.round(values, 5) for values in tables]),
+                "noise": [f"{level:.3e}" for level in (*levels, *map(np.mean, self.noise.values()))],
+                "pixel_window": [tracer.pixelated for tracer in self.config.tracers.values()],
+            }
+        )
 
     def _full_sky(self, maps: Mapping[str, FloatArray]) -> tuple[FloatArray, FloatArray]:
         """The data vector of unmasked maps under the windows, and their spectra (n_field, n_field, n_ell)."""
@@ -144,7 +148,11 @@ class Simulation:
                 own, assumed = (each.tracers[name].footprint.poisson for each in (mock, self.config))
                 assert own and assumed
                 pseudo = subtracted.pair * estimator.masks.mean_product(*estimator.masks.pair(statistic))
-                excess = (own.pair / assumed.pair - 1) * pseudo * estimator.coupling.decoupling(statistic).matrix[bands].sum(axis=1)
+                excess = (
+                    (own.pair / assumed.pair - 1)
+                    * pseudo
+                    * estimator.coupling.decoupling(statistic).matrix[bands].sum(axis=1)
+                )
             parts.append(excess)
         return np.concatenate(parts)
 
@@ -217,7 +225,9 @@ def protect_inputs(config: ConfigLike, ensemble: Ensemble, also: Iterable[str] =
 def process_count(simulation: Simulation, ranks: Ranks, requested: int | None) -> int:
     """The processes of this rank: by default one under MPI, or else one for each core as far as memory allows."""
     config, box = simulation.config, simulation.settings.box
-    affordable = int(memory_bytes() / (3 * config.plan.memory_estimate + (cost_of(config, box).memory if box else 0) + 5e8))
+    affordable = int(
+        memory_bytes() / (3 * config.plan.memory_estimate + (cost_of(config, box).memory if box else 0) + 5e8)
+    )
     default = 1 if ranks.size > 1 else max(1, min(thread_count(), affordable))
     return Options({"processes": requested}, "simulation", None).integer("processes", default, minimum=1)
 
@@ -241,7 +251,9 @@ def complete(simulation: Simulation, ranks: Ranks, processes: int | None, overwr
         return todo
 
     share = ranks.on_first(missing)[ranks.rank :: ranks.size]
-    outcomes = ranks.gathered(lambda: list(progress(mapped(simulation.run, share, processes), "Mocks", total=len(share))))
+    outcomes = ranks.gathered(
+        lambda: list(progress(mapped(simulation.run, share, processes), "Mocks", total=len(share)))
+    )
     if faults := [fault for of_rank in outcomes for fault in of_rank if fault]:
         raise InputError(
             f"{len(faults)} of the mocks cannot be used. The others are measured, and kept in {ensemble.folder}; "
@@ -264,7 +276,7 @@ def simulate(
     Args:
         config: The path of a measurement's yaml file, or the same as a mapping. Its `simulation` block describes the
             mocks (docs/mocks.md).
-        count: How many mocks the ensemble should hold. By default the block's; or else 300, 10 lightcones, or all files.
+        count: How many mocks the ensemble should hold. By default the block's, or 300 (10 lightcones; all files).
         kind: "tree", "lpt", "lpt_determinant", "gaussian", "lognormal", "lightcone" or "files". By default the
             block's, or "tree".
         processes: How many to run at once; None uses every core.

@@ -109,7 +109,7 @@ def with_default_biases(settings: MockSettings) -> MockSettings:
     """A lightcone's samples have b2 = b3 = 0 and no Lagrangian tidal bias, unless `params` says otherwise."""
     if settings.box is None:
         return settings
-    defaults = {}
+    defaults: dict[str, float] = {}
     for name, b1 in settings.params.items():
         if name.endswith("_b1"):
             sample = name.removesuffix("_b1")

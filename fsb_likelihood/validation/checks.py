@@ -122,6 +122,9 @@ def omissions(summary: Summary) -> dict[str, str]:
 
 
 def run_checks(summary: Summary) -> list[Check]:
-    groups = {"mask bias": [_bias_checks], "covariance": [_covariance_checks, _amplitude_checks, _chi2_checks, _pull_checks]}
+    groups = {
+        "mask bias": [_bias_checks],
+        "covariance": [_covariance_checks, _amplitude_checks, _chi2_checks, _pull_checks],
+    }
     tests = [test for name, group in groups.items() if name not in omissions(summary) for test in group]
     return [check for test in tests for check in test(summary)]

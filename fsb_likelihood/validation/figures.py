@@ -86,7 +86,8 @@ def kmax_figure(test: RunTest) -> Figure:
         for place, kind in enumerate(own.kmax):
             fits = [fit for fit in test.fits if fit.varied in ("", kind) and name in fit.mean]
             points = sorted((fit.kmax[kind] + 0.002 * place, fit.mean[name], fit.error[name]) for fit in fits)
-            panel.errorbar(*np.transpose(points), fmt=".-", lw=0.9, color=f"C{place}", label=KIND_LABELS[kind])
+            kmax, means, errors = np.transpose(points)
+            panel.errorbar(kmax, means, errors, fmt=".-", lw=0.9, color=f"C{place}", label=KIND_LABELS[kind])
             panel.plot(own.kmax[kind] + 0.002 * place, own.mean[name], "o", ms=9, mfc="none", color=f"C{place}")
         panel.set(title=name, xlabel=r"$k_\mathrm{max}$ (1/Mpc)")
     axes[0].legend(title="kmax of", fontsize=8, title_fontsize=8)

@@ -107,7 +107,9 @@ def _tested_run(run: RunFile, summary: Summary, mean_file: Path) -> RunTest:
 def write_report(simulation: Simulation, summary: Summary, run: RunFile | None = None) -> Report:
     """Run the checks, and write report.md, its pictures and the mean of the mocks into the ensemble's folder."""
     folder = simulation.ensemble.folder
-    save_sacc(simulation.survey.to_sacc(summary.best_means.mean(axis=0), summary.dataset.covariance), folder / _MEAN_FILE)
+    save_sacc(
+        simulation.survey.to_sacc(summary.best_means.mean(axis=0), summary.dataset.covariance), folder / _MEAN_FILE
+    )
     test = _tested_run(run, summary, folder / _MEAN_FILE) if run else None
     checks = [*run_checks(summary), *(run_file_checks(test) if test else ())]
     report = Report(folder / "report.md", checks, summary.untested, omissions(summary), test)

@@ -53,7 +53,9 @@ class RunFile:
     """A file for cobaya-run, or its content, with the mocks' own values for the cosmology that it fixes."""
 
     def __init__(self, run: PathLike | Mapping[str, Any], settings: MockSettings) -> None:
-        self.info, where = (copy.deepcopy(dict(run)), "the run") if isinstance(run, Mapping) else (read_run(run), str(run))
+        self.info, where = (
+            (copy.deepcopy(dict(run)), "the run") if isinstance(run, Mapping) else (read_run(run), str(run))
+        )
         names = [name for name in self.info.get("likelihood") or () if name.endswith("FSBLikelihood")]
         if len(names) != 1 or not isinstance(self.info["likelihood"][names[0]], Mapping):
             raise InputError(f"{where}: needs exactly one FSBLikelihood, with its options")
@@ -76,7 +78,9 @@ class RunFile:
             return
         changes = []
         if (function in _CAMB) != (settings.transfer_function in _CAMB):
-            theory[own] = (theory[own] or {}) | {"transfer_function": settings.transfer_function.replace("boltzmann", "fast")}
+            theory[own] = (theory[own] or {}) | {
+                "transfer_function": settings.transfer_function.replace("boltzmann", "fast")
+            }
             changes.append(f"the transfer function {settings.transfer_function}")
         self.truth = ({} if settings.kind == "files" else EXTENSIONS) | self.truth
         for name in (each for each in COSMOLOGY if each in self.truth):

@@ -12,9 +12,9 @@ from support import COSMOLOGY, LIKELIHOOD, LRG, cells, run_info
 
 import yaml
 from fsb_likelihood import predict
-from fsb_likelihood.components.cobaya_model import CobayaModel
 from fsb_likelihood.commands.report.fit import fit_flags, fit_of
 from fsb_likelihood.commands.report.posteriors import CUTS, DECIDES, _flag, gelman_rubin
+from fsb_likelihood.components.cobaya_model import CobayaModel
 from fsb_likelihood.dataset.read import from_sacc
 
 FREE = COSMOLOGY | {"sigma8": {"prior": [0.4, 1.2], "ref": 0.8, "proposal": 0.05}}

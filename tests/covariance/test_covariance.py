@@ -1,3 +1,5 @@
+from dataclasses import astuple
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -12,12 +14,14 @@ from fsb_likelihood.dataset.read import from_sacc
 
 def test_terms_add_up_to_the_measured_covariance():
     terms = covariance_terms(config())
-    assert_allclose(terms.disconnected + terms.n222 + terms.n32 + terms.completion, measure(config()).covariance.dense)
-    assert all(term.any() for term in (terms.n222, terms.n32, terms.completion))
+    assert_allclose(np.sum(astuple(terms), axis=0), measure(config()).covariance.dense)
+    assert all(term.any() for term in astuple(terms))
+    plain = measure(config(covariance={"connected": False})).covariance.dense
+    assert_allclose(terms.disconnected + terms.n222 + terms.n32 + terms.completion, plain)
 
 
 def test_completion_keeps_the_fsb_covariance_at_fixed_spectra():
-    terms, cl = covariance_terms(config()), slice(0, 5)
+    terms, cl = covariance_terms(config(covariance={"connected": False})), slice(0, 5)
 
     def conditional(matrix):
         return np.linalg.inv(np.linalg.inv(matrix)[cl.stop :, cl.stop :])

@@ -1,6 +1,6 @@
 """Results that a release stored, made through the public interface alone.
 
-With a release installed, `PYTHONPATH=tests python tests/formats/cases.py results_N.npz` stores its numbers.
+With a release installed, `PYTHONPATH=tests python tests/formats/cases.py results_N.npz --release` stores its numbers.
 """
 
 import sys
@@ -58,7 +58,10 @@ MOCKS = ("tree", "lpt", "gaussian")
 
 
 def measured_arrays(name):
-    data = measure(MEASUREMENTS[name])
+    settings = MEASUREMENTS[name]
+    if "--release" not in sys.argv:  # the connected terms came later, and correct its covariance
+        settings = settings | {"covariance": settings.get("covariance", {}) | {"connected": False}}
+    data = measure(settings)
     tags = [[value for key, value in sorted(point.tags.items()) if key != "window"] for point in data.data]
     return {"values": data.mean, "covariance": data.covariance.dense, "tags": np.concatenate(tags)}
 

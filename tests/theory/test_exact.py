@@ -35,7 +35,9 @@ def reference():
         for row in csv.DictReader(stream):
             names = tuple(row[key] for key in ("first", "second", "third") if row[key])
             edges = tuple((int(row[f"start{n}"]), int(row[f"stop{n}"])) for n in (1, 2) if row["start1"])
-            found[row["rsd"] == "1", *(float(row[key]) for key in ("b1", "b2", "bs"))][names, edges][int(row["ell"])] = float(row["value"])
+            found[row["rsd"] == "1", *(float(row[key]) for key in ("b1", "b2", "bs"))][names, edges][
+                int(row["ell"])
+            ] = float(row["value"])
     return found
 
 
@@ -54,7 +56,9 @@ def dataset_of(statistics):
     used = {name for names, _ in statistics for name in names}
     tracers = {name: Tracer(GALAXIES, NZ[name]) if name in NZ else Tracer(CMB_LENSING) for name in sorted(used)}
     size = sum(block.ell.size for block in blocks)
-    return Dataset(tracers, np.array(list(map(top_hat, filters))), tuple(blocks), np.zeros(size), np.eye(size), np.arange(size))
+    return Dataset(
+        tracers, np.array(list(map(top_hat, filters))), tuple(blocks), np.zeros(size), np.eye(size), np.arange(size)
+    )
 
 
 def linear_cosmology(omega_m=0.309, **changes):
@@ -112,7 +116,9 @@ def direct_fsb(cosmo, tracers, edges, ell):
 def test_angular_fsb_follows_has_rsd(name, rsd):
     cosmo, edges = ccl_cosmology(), ((22, 62), (22, 62))
     wanted = reference()[rsd, 2, 0, 0][(name,) * 3, edges]
-    assert_allclose(direct_fsb(cosmo, [galaxies(cosmo, name, rsd)] * 3, edges, wanted), list(wanted.values()), rtol=1e-2)
+    assert_allclose(
+        direct_fsb(cosmo, [galaxies(cosmo, name, rsd)] * 3, edges, wanted), list(wanted.values()), rtol=1e-2
+    )
 
 
 def test_angular_fsb_refuses_what_it_cannot_project():
@@ -135,7 +141,10 @@ def broad_errors(omega_m):
     cosmo = linear_cosmology(omega_m)
     g = galaxies(cosmo, "broad", mag_bias=(BROAD_Z, 1 + 0 * BROAD_Z), n_samples=2048)
     options = {"l_limber": 400, "fkem_Nchi": 4000, "fkem_chi_min": 1.0}
-    wanted = [ccl.angular_cl(cosmo, g, other, SPECTRA_ELL, **options) for other in (g, ccl.CMBLensingTracer(cosmo, z_source=1100))]
+    wanted = [
+        ccl.angular_cl(cosmo, g, other, SPECTRA_ELL, **options)
+        for other in (g, ccl.CMBLensingTracer(cosmo, z_source=1100))
+    ]
     return broad_predictor()(cosmo, s=1.0) / np.concatenate(wanted) - 1
 
 
@@ -178,7 +187,9 @@ def other_cosmology_errors(names, changes):
     """`angular_fsb` works in the cosmology that it is given, with no table."""
     cosmo, edges, ell = linear_cosmology(**changes), ((22, 62), (62, 102)), (12, 31, 51, 111)
     tracers = {names[0]: galaxies(cosmo, names[0]), "k": ccl.CMBLensingTracer(cosmo, z_source=1100)}
-    return predictor({(names, edges): ell})(cosmo) / direct_fsb(cosmo, [tracers[each] for each in names], edges, ell) - 1
+    return (
+        predictor({(names, edges): ell})(cosmo) / direct_fsb(cosmo, [tracers[each] for each in names], edges, ell) - 1
+    )
 
 
 @pytest.mark.slow

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from numpy.polynomial.polynomial import polyval
 
+from ...core.fields import FSB_COUNTERTERMS
 from ...dataset.model import Dataset
 from ...likelihood.marginal.priors import Prior
 from ...theory.projection.bias import COEVOLUTION
@@ -36,7 +37,19 @@ def _noise(kept: Dataset, sample: str) -> Iterator[tuple[str, Marginalised]]:
         yield "noise_triple", Marginalised(Prior(1.0, 1.0), "times the FSB's term 1 / nbar^2")
 
 
-def sample_priors(kept: Dataset, sample: str, b1: float) -> dict[str, Marginalised]:
+def _with_one_loop(priors: dict[str, Marginalised]) -> dict[str, Marginalised]:
+    """The one-loop bispectrum's own parameters, and wider priors on those that would otherwise tell sigma8 from b1."""
+    widths = {"b2": 5.0, "bk2": 50.0, "noise_cl": 1.0, "noise_pair": 1.0, "noise_triple": 3.0}
+    widened = {
+        name: each._replace(prior=Prior(each.prior.mean, widths[name]))
+        for name, each in priors.items()
+        if name in widths
+    }
+    counterterms = dict.fromkeys(FSB_COUNTERTERMS, Marginalised(Prior(0.0, 5.0), "a counterterm of the FSB, in Mpc^2"))
+    return priors | widened | {"b3": Marginalised(Prior(0.0, 5.0), "the cubic Lagrangian bias")} | counterterms
+
+
+def sample_priors(kept: Dataset, sample: str, b1: float, *, one_loop: bool = False) -> dict[str, Marginalised]:
     """By full name. The higher biases are centred on those of haloes with the linear bias `b1`."""
     shift = round(0.005 * (1 + kept.samples[sample].mean), 4)
     priors = {
@@ -49,4 +62,7 @@ def sample_priors(kept: Dataset, sample: str, b1: float) -> dict[str, Marginalis
     }
     if not any(block.statistic.kind == "cl" and sample in block.statistic.tracers for block in kept.blocks):
         del priors["bk2"]
-    return {f"{sample}_{name}": each for name, each in (priors | dict(_noise(kept, sample))).items()}
+    priors |= _noise(kept, sample)
+    if one_loop and any(block.statistic.filters and sample in block.statistic.tracers for block in kept.blocks):
+        priors = _with_one_loop(priors)
+    return {f"{sample}_{name}": each for name, each in priors.items()}

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 from cobaya.yaml import yaml_load
 
+from ...components.cobaya_model import CobayaModel
+from ...components.linearised import PRIOR_DECIDES, Linearised, errors_of, linearise, parameter_covariances
 from ...dataset.read import from_sacc, load_sacc
 from ...likelihood.parameters import NOISE_PARAMETERS, chain_name, nuisance_parameters
 from ...runtime.arrays import FloatArray
@@ -18,8 +20,6 @@ from ...runtime.files import check_output, write_text
 from ...runtime.markdown import markdown_table
 from ...runtime.quiet import quiet
 from ...theory.cosmology.parameters import first_outside
-from ...components.cobaya_model import CobayaModel
-from ...components.linearised import PRIOR_DECIDES, Linearised, errors_of, linearise, parameter_covariances
 from .cosmology import FLAT_PRIORS, PARAMETERS, choose_cosmology
 from .nuisance import TYPICAL_B1, Marginalised, sample_priors
 from .selection import select
@@ -50,7 +50,8 @@ def _with_priors(recipe: Recipe, biases: Mapping[str, float]) -> Recipe:
     kept = recipe.selection.kept
     priors: dict[str, Marginalised] = {}
     for sample in kept.samples:
-        priors |= sample_priors(kept, sample, float(np.clip(biases.get(f"{sample}_b1", TYPICAL_B1), *_HALO_BIASES)))
+        b1 = float(np.clip(biases.get(f"{sample}_b1", TYPICAL_B1), *_HALO_BIASES))
+        priors |= sample_priors(kept, sample, b1, one_loop=recipe.selection.one_loop)
     given = recipe.fixed | recipe.sampled_biases
     return replace(recipe, marginalised={name: prior for name, prior in priors.items() if name not in given})
 
@@ -115,9 +116,9 @@ def _forecast(recipe: Recipe, covariances: Mapping[str, FloatArray], linear: Lin
     yield markdown_table(["Parameter", "Prior", *covariances, ""], rows)
     if amplitude := next((name for name in decided if name in ("sigma8", "A_s")), None):
         yield textwrap.fill(
-            f"The prior decides {amplitude}: these points hardly measure it, nor b1 apart from it. On these scales "
-            "the FSB measures b2. To separate the two takes the C_ell of galaxies, and their C_ell with CMB lensing "
-            "at a good signal-to-noise.",
+            f"The prior decides {amplitude}: these points hardly measure it, nor b1 apart from it. On large scales "
+            "the FSB measures b2. To separate the two takes the C_ell of galaxies, and either their C_ell with CMB "
+            "lensing or their FSB to --kmax-fsb 0.135, at a good signal-to-noise.",
             width=100,
         )
 

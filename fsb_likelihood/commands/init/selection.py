@@ -6,21 +6,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...core.statistic import Statistic, filter_range
+from ...core.statistic import Statistic
 from ...dataset.model import Dataset
 from ...likelihood.cuts import KIND_LABELS, KINDS, kept_points
+from ...likelihood.limber_advice import limber_shift, limber_warnings
 from ...readers.options import Options
 from ...runtime.errors import InputError, suggestion
 from ...runtime.quiet import quiet
 from ...theory.projection.fiducial import multipole_of
-from ...theory.projection.limber_error import lowest_safe_multipole
 
-SAFE_KMAX = {"cl": 0.135, "fsb": 0.055}  # in 1/Mpc: as far as the model gives unbiased results on N-body galaxies
-_BEYOND = {
-    "cl": "One-loop bias has been tested against N-body galaxies only that far",
-    "fsb": "Beyond it, tree-level bias fails even with BiHalofit: at 0.135/Mpc, sigma8 is 2 sigma high for b2 = 1",
-}
-_LOWEST_MULTIPOLE = 10  # below it the Limber approximation fails for any n(z)
+USUAL_KMAX = {"cl": 0.135, "fsb": 0.055}  # in 1/Mpc; for the FSB, as far as tree level holds on N-body galaxies
+LARGEST_KMAX = 0.135  # as far as one loop does, in both
+_LOWEST_MULTIPOLE = 10  # below it, bands have too few modes for a Gaussian likelihood, and feel the survey's mean
+_TOLERATED_SHIFT = 0.5  # sigma, by which the Limber approximation may move the spectra
+_LOWEST_TESTED_REDSHIFT = 0.25  # where our most evolved lightcones would be in the fiducial cosmology
 _FEW_POINTS = 3
 
 
@@ -38,27 +37,26 @@ class Selection:
     cuts: list[Cut]
     kept: Dataset
     notes: list[str]
+    projection: str
+
+    @property
+    def one_loop(self) -> bool:
+        """Whether the FSB needs the one-loop bispectrum."""
+        return "fsb" in self.use and self.kmax["fsb"] > USUAL_KMAX["fsb"]
 
 
 def _kmax(kind: str, wanted: float | None) -> float:
-    if wanted is not None and wanted > SAFE_KMAX[kind]:
+    if wanted is not None and wanted > LARGEST_KMAX:
         raise InputError(
-            f"--kmax-{kind} {wanted:g}: no model of ours holds above {SAFE_KMAX[kind]}/Mpc (the unit has no h). "
-            f"{_BEYOND[kind]}. To go further at your own risk, edit kmax_{kind} in the file."
+            f"--kmax-{kind} {wanted:g}: no model of ours holds above {LARGEST_KMAX}/Mpc (the unit has no h). One-loop "
+            f"bias has been tested against N-body galaxies only that far. To go further at your own risk, edit "
+            f"kmax_{kind} in the file."
         )
-    return wanted or SAFE_KMAX[kind]
+    return wanted or USUAL_KMAX[kind]
 
 
-def _ell_min(dataset: Dataset, name: str) -> int:
-    """The lowest cut that leaves the sample no band or filter centred below its lowest safe multipole."""
-    safe, starts, unsafe = lowest_safe_multipole(dataset.samples[name]), [], [_LOWEST_MULTIPOLE - 1]
-    for block in dataset.blocks:
-        if name in block.statistic.tracers:
-            filters = [filter_range(dataset.filters[number]) for number in block.statistic.filters]
-            spans = [*zip(block.limits[:, 0], block.ell, strict=True), *((a, (a + b) / 2) for a, b in filters)]
-            starts += [start for start, _ in spans]
-            unsafe += [start for start, centre in spans if centre < safe]
-    return int(min((start for start in starts if start > max(unsafe)), default=max(unsafe) + 1))
+def _projection(kept: Dataset) -> str:
+    return "exact" if any(limber_warnings(kept)) or limber_shift(kept) > _TOLERATED_SHIFT else "limber"
 
 
 def _samples_in(statistic: Statistic, dataset: Dataset) -> set[str]:
@@ -71,11 +69,12 @@ def _cuts(dataset: Dataset, without: Collection[str]) -> Iterator[Cut]:
     blocks = [block for block in dataset.blocks if not set(block.statistic.tracers) & set(without)]
     for name in dataset.samples:
         if any(name in block.statistic.tracers for block in blocks):
-            reason = "below it, Limber and the neglect of redshift-space distortions err by over 5%"
-            yield Cut({"tracers": name, "ell_min": _ell_min(dataset, name)}, reason)
+            yield Cut(
+                {"tracers": name, "ell_min": _LOWEST_MULTIPOLE}, "below it, too few modes for a Gaussian likelihood"
+            )
     mixed = [block.statistic for block in blocks if len(_samples_in(block.statistic, dataset)) > 1]
     for tracers in dict.fromkeys(tuple(sorted(statistic.tracers)) for statistic in mixed):
-        yield Cut({"tracers": list(tracers), "use": False}, "two samples: Limber fails, and n(z) tails decide")
+        yield Cut({"tracers": list(tracers), "use": False}, "two samples: the tails of their n(z) decide")
     fsbs = [block for block in blocks if block.statistic.filters and block.statistic not in mixed]
     for name in dataset.samples:
         if any(block.poisson is None and block.statistic.tracers.count(name) > 1 for block in fsbs):
@@ -102,8 +101,18 @@ def _notes(dataset: Dataset, kept: Dataset, selection: dict[str, Any], cuts: Seq
                 yield (
                     f"The cuts leave next to nothing of the {label} of {name}: {has} of {had} points, as the model "
                     f"holds only from ell = {cut.entry['ell_min']} to {highest:.0f}. Narrower bands and filters in "
-                    "that range, or a broader or more distant n(z), would keep more."
+                    "that range, or a more distant n(z), would keep more."
                 )
+
+
+def _untested_redshifts(kept: Dataset, kmax: float) -> Iterator[str]:
+    for name, sample in kept.samples.items():
+        has_fsb = any(block.statistic.filters and name in block.statistic.tracers for block in kept.blocks)
+        if has_fsb and kmax > USUAL_KMAX["fsb"] and sample.mean < _LOWEST_TESTED_REDSHIFT:
+            yield (
+                f"{name} is at z = {sample.mean:.2f}, but the one-loop bispectrum is tested only above "
+                f"{_LOWEST_TESTED_REDSHIFT}. Test these cuts on lightcones, with fsb validate --run."
+            )
 
 
 def select(
@@ -126,4 +135,5 @@ def select(
         causes = " ".join(_notes(dataset, nothing, options, cuts)) or "--without and --use leave none."
         raise InputError(f"no data point is left. {causes}") from None
     kinds = [kind for kind in KINDS if kept.is_kind(kind).any()]
-    return Selection(kinds, limits, cuts, kept, list(_notes(dataset, kept, options, cuts)))
+    notes = [*_notes(dataset, kept, options, cuts), *_untested_redshifts(kept, limits["fsb"])]
+    return Selection(kinds, limits, cuts, kept, notes, _projection(kept))

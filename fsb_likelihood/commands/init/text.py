@@ -12,9 +12,14 @@ import yaml
 
 from ...runtime.arrays import FloatArray
 from ...theory.cosmology.parameters import EXTENSIONS
-from .cosmology import BARYON_DENSITY, FLAT_PRIORS, LABELS, LARGEST_EARLY_W, CosmologyChoice
+from .cosmology import BARYON_DENSITY, FLAT_PRIORS, LABELS, LARGEST_EARLY_W, WIDE_AMPLITUDES, CosmologyChoice
 from .nuisance import Marginalised
 from .selection import Selection
+
+_PROJECTIONS = {
+    "exact": "with redshift-space distortions; Limber would move these points",
+    "limber": "the exact projection would hardly move these points",
+}
 
 
 @dataclass(frozen=True)
@@ -65,9 +70,10 @@ def _likelihood(recipe: Recipe) -> Iterator[str]:
     options |= {
         f"use: {flow(selection.use)}": "",
         "power_spectrum: halofit_one_loop": "halofit, with non-linear bias at one loop",
-        "bispectrum: tree": "",
+        f"bispectrum: {'one_loop' if selection.one_loop else 'tree'}": "",
+        f"projection: {selection.projection}": _PROJECTIONS[selection.projection],
         f"kmax_cl: {flow(selection.kmax['cl'])}": "in 1/Mpc; the model is tested on N-body galaxies to 0.135",
-        f"kmax_fsb: {flow(selection.kmax['fsb'])}": "and to 0.055",
+        f"kmax_fsb: {flow(selection.kmax['fsb'])}": "tree level holds to 0.055, and one_loop to 0.135",
     }
     yield from _commented(options, 4)
     yield "    cuts:"
@@ -93,6 +99,8 @@ def _sampled(recipe: Recipe) -> dict[str, dict[str, Any]]:
     for place, (name, start) in enumerate(starts.items()):
         lowest, highest = FLAT_PRIORS[name] if name in cosmology else (0.0, _rounded(5 * start, 1))
         entry: dict[str, Any] = {"prior": {"min": lowest, "max": highest}, "ref": start}
+        if recipe.selection.one_loop and name in WIDE_AMPLITUDES:
+            entry["prior"] = {"dist": "loguniform", **dict(zip("ab", WIDE_AMPLITUDES[name], strict=True))}
         if recipe.proposal is not None:
             entry["ref"] = {"dist": "norm", "loc": start, "scale": _rounded(recipe.proposal[place, place] ** 0.5 / 4)}
         entries[name] = entry | ({"latex": LABELS[name]} if name in cosmology else {})

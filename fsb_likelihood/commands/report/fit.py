@@ -6,14 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...components.cobaya_model import CobayaModel
+from ...components.linearised import Linearised, linearise
 from ...core.gaussian import Gaussian
 from ...likelihood.cuts import KIND_LABELS
 from ...likelihood.fitting import fisher_matrix
 from ...likelihood.goodness import Goodness, goodness_of_fit
 from ...runtime.arrays import FloatArray
 from ...runtime.errors import InputError
-from ...components.cobaya_model import CobayaModel
-from ...components.linearised import Linearised, linearise
 
 POOR_FIT = 0.01  # a p-value
 _ROUNDS = 5

@@ -8,11 +8,11 @@ import numpy as np
 from getdist import MCSamples
 from scipy import stats
 
+from ...components.cobaya_model import CobayaModel
+from ...components.linearised import PRIOR_DECIDES
 from ...likelihood.chains import beside, sampler_type
 from ...likelihood.parameters import chain_name
 from ...readers.text import read_yaml
-from ...components.cobaya_model import CobayaModel
-from ...components.linearised import PRIOR_DECIDES
 
 DECIDES, CUTS = "the prior decides", "the prior's edge cuts it"
 _EDGE_DENSITY = 0.2  # of the peak's: a Gaussian's at 1.8 sigma

@@ -10,6 +10,9 @@ import numpy as np
 from getdist import MCSamples
 from matplotlib.figure import Figure
 
+from ...components.cobaya_model import CobayaModel
+from ...components.linearised import errors_of, parameter_covariances
+from ...components.run_file import MODEL_BLOCKS, chain_root, read_run
 from ...likelihood.chains import beside, burn_in, check_parameters, load_chain
 from ...likelihood.goodness import Goodness
 from ...likelihood.parameters import chain_name
@@ -20,9 +23,6 @@ from ...runtime.errors import InputError
 from ...runtime.files import check_output, write_text
 from ...runtime.markdown import escaped, markdown_table
 from ...runtime.quiet import quiet
-from ...components.cobaya_model import CobayaModel
-from ...components.linearised import errors_of, parameter_covariances
-from ...components.run_file import MODEL_BLOCKS, chain_root, read_run
 from .fit import Fit, fit_flags, fit_of
 from .posteriors import Convergence, Posterior, chain_flags, convergence_of, posteriors_of
 

@@ -29,7 +29,8 @@ class LightconeFields:
         self._refilters = beams / pixel_window(plan.nside, plan.lmax)
         self._lensing_beams = {name: beam for name, beam in zip(biases, beams, strict=True) if name not in samples}
         near, far = self._sky.lensed_redshifts
-        self._other_lenses = sum(lensing_spectrum(cosmo, *each, plan.lmax) for each in ((0, near), (far, deepest)))
+        before, behind = lensing_spectrum(cosmo, 0, near, plan.lmax), lensing_spectrum(cosmo, far, deepest, plan.lmax)
+        self._other_lenses = before + behind
 
     def draw(self, index: int) -> list[FloatArray]:
         """Each tracer's full-sky map. Binning gave all of them the pixel window, which each beam replaces."""

@@ -24,7 +24,7 @@ def add_multiple(target: FloatArray, factor: float, values: FloatArray) -> None:
 
 
 @_inlined
-def _cloud(start: int, displacement: float, n: int) -> tuple[int, int, float]:
+def _cloud(start: int, displacement: float, n: int) -> tuple[np.uint64, np.uint64, float]:
     """The mesh points below and above a particle on one axis, and the share of the upper one."""
     position = start + 0.5 + displacement
     whole = math.floor(position)

@@ -35,7 +35,9 @@ class Cost:
 def _distance_ranges(config: Config, shares: tuple[float, float]) -> np.ndarray:
     """The distances (n_sample, 2) below which each sample has these shares of its galaxies."""
     samples = [histogram_of(*tracer.nz) for tracer in config.tracers.values() if tracer.nz]
-    return np.array([fiducial_distance(np.interp(shares, each.share_below(each.edges), each.edges)) for each in samples])
+    return np.array(
+        [fiducial_distance(np.interp(shares, each.share_below(each.edges), each.edges)) for each in samples]
+    )
 
 
 def read_box(config: Config, options: Options) -> Box:

@@ -1,4 +1,4 @@
-"""The kernels of matter and of the bias operators in perturbation theory, to any order, in an Einstein-de Sitter universe.
+"""The kernels of matter and of the bias operators in perturbation theory, to any order, for Einstein-de Sitter growth.
 
 Galaxies are the matter weighted by a function of the linear field at its starting point, as in a lightcone mock:
 
@@ -49,7 +49,12 @@ def kernels(momenta: Sequence[FloatArray], *, closed_loop: bool = False) -> Floa
         for waves in map(frozenset, combinations(range(count), n)):
             if waves == loop:  # a wave of no wavenumber: it moves nothing, and the operators still drift
                 own = np.array([[-2.0], [0], [0], [0]])
-                total[waves], density[waves], velocity[waves], weights[waves] = np.zeros((3, 1)), 0.0, np.zeros((3, 1)), own
+                total[waves], density[waves], velocity[waves], weights[waves] = (
+                    np.zeros((3, 1)),
+                    0.0,
+                    np.zeros((3, 1)),
+                    own,
+                )
                 continue
             k = total[waves] = np.sum(np.broadcast_arrays(*(momenta[each] for each in waves)), axis=0)
             squared, initial = _dot(k, k), np.zeros((4, size))

@@ -43,7 +43,7 @@ Power = Callable[[FloatArray], FloatArray]  # from wavenumbers (n,) in a triangl
 
 @cache
 def _samples(count: int) -> tuple[FloatArray, FloatArray]:
-    """Loop momenta (3, count) above the triangle's plane, and the d^3q / (2 pi)^3 that each stands for with its image."""
+    """Loop momenta (3, count) above the triangle's plane, and the d^3q / (2 pi)^3 of each with its mirror image."""
     radial, polar, azimuthal = qmc.Sobol(3, rng=0).random(count).T
     q, mu, phi = (radial / (1 - radial)) ** _SPREAD, 2 * polar - 1, np.pi * azimuthal
     directions = np.array([mu, np.sqrt(1 - mu**2) * np.cos(phi), np.sqrt(1 - mu**2) * np.sin(phi)])
@@ -56,7 +56,7 @@ def _length(vectors: FloatArray) -> FloatArray:
 
 def _nearest_share(own: FloatArray, *others: FloatArray) -> FloatArray:
     """A smooth share of the integrand, which is one where the momentum `own` is small, and zero where another is."""
-    return 1 / (1 + sum((_length(own) / _length(other)) ** 4 for other in others))
+    return 1 / (1 + np.sum([(_length(own) / _length(other)) ** 4 for other in others], axis=0))
 
 
 def triangle_loops(sides: FloatArray, power: Power, n_sample: int = _N_SAMPLE) -> FloatArray:
@@ -120,4 +120,6 @@ def matched_spectrum(cosmo: ccl.Cosmology, a: float) -> tuple[float, float]:
     """The A and s for which A `smooth_spectrum`(k / s) / s^3 has the mean and the slope of ln P_L(k, a)."""
     logarithm = np.log(cosmo.get_linear_power()(_MATCHED_K, a, cosmo))
     log_scale = np.interp(logarithm @ _TILT, _LOG_SHAPES @ _TILT, _LOG_SCALES)
-    return float(np.exp(logarithm.mean() - np.interp(log_scale, _LOG_SCALES, _LOG_SHAPES.mean(axis=1)))), float(np.exp(log_scale))
+    return float(np.exp(logarithm.mean() - np.interp(log_scale, _LOG_SCALES, _LOG_SHAPES.mean(axis=1)))), float(
+        np.exp(log_scale)
+    )

@@ -2,16 +2,17 @@
 
     delta_g = b1 delta + (b2 / 2) delta^2 + (bs / 2) s^2 + (b3nl / 2) psi + (bk2 / 2) k^2 delta + (5 s - 2) kappa
 
-Each kernel is multiplied by a monomial, a product of nuisance parameters, so that it holds none itself.
+The one-loop bispectrum also has (b3 / 6) delta^3 and its own counterterms. Each kernel is multiplied by a monomial, a
+product of nuisance parameters, so that it holds none itself.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ...core.fields import CMB_LENSING, GALAXIES, ONE_LOOP_FSB
+from ...core.fields import CMB_LENSING, FSB_COUNTERTERMS, GALAXIES
 from ...runtime.arrays import FloatArray
 from .model import Model, TracerModel
 from .radial import Factor, Radial
@@ -19,7 +20,7 @@ from .sightline import Sightline
 
 # Polynomials in b1(z): Lazeyras et al. (arXiv:1511.01096) for b2, and no Lagrangian tidal bias for the rest.
 COEVOLUTION = {"b2": (0.412, -2.143, 0.929, 0.008), "bs": (4 / 7, -4 / 7), "b3nl": (-1.0, 1.0)}
-HIGHER_ORDERS = ("b2", "bs", "b3nl", "bk2", *ONE_LOOP_FSB)
+HIGHER_ORDERS = ("b2", "bs", "b3nl", "bk2", "b3")
 
 Monomial = tuple[Factor, ...]  # sorted
 
@@ -42,7 +43,7 @@ class KernelTerm:
     coefficient: float = 1.0
 
 
-Operators = Mapping[str, list[KernelTerm]]  # by operator: "m" for the matter density, or one of HIGHER_ORDERS
+Operators = Mapping[str, list[KernelTerm]]  # by operator: "m" for the matter density, or the name of its coefficient
 
 
 def lensing_operators(name: str, model: TracerModel) -> Operators:
@@ -69,6 +70,8 @@ def galaxy_operators(name: str, model: TracerModel) -> Operators:
             operators[operator] = [times_b1(power, each) for power, each in enumerate(COEVOLUTION[operator])]
         elif operator in model.free:
             operators[operator] = [KernelTerm(((name, operator),), RadialKernel("density", name))]
+    for counterterm in filter(model.has, FSB_COUNTERTERMS):
+        operators[counterterm] = [replace(times_b1(1), monomial=((name, "b1"), (name, counterterm)))]
     return operators
 
 
@@ -91,4 +94,7 @@ def kernel_values(kernel: RadialKernel, model: Model, sightline: Sightline, radi
         return sightline.sample_lensing_kernel(*radial.sources_behind(kernel.tracer, kernel.slope))
     if not kernel.evolution_power:
         return sightline.hubble
-    return sightline.hubble * relative_bias(model.of(kernel.tracer), sightline.z, sightline.growth) ** kernel.evolution_power
+    return (
+        sightline.hubble
+        * relative_bias(model.of(kernel.tracer), sightline.z, sightline.growth) ** kernel.evolution_power
+    )

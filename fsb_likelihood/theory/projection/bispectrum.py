@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy import sparse
 
+from ...core.fields import FSB_COUNTERTERMS
 from ...core.interpolation import LogGrid, lagrange_weights
 from ...core.triangles import KERNELS, Kernel, Quadrature, combine_kernels
 from ...runtime.arrays import FloatArray
@@ -27,20 +28,18 @@ _FEW_WEIGHTS = 20  # with more integrals than this, it is quicker to form the pr
 _KERNELS = KERNELS | {"cosine": combine_kernels((1.0, KERNELS["tidal"]), (1 / 3, KERNELS["quadratic"]))}
 
 
-def _times(kernel: Kernel, *powers: tuple[int, int, int]) -> Kernel:
-    """The kernel times a sum of products of powers of x1, x2 and x3."""
-    shifted = ({(i + a, j + b, k + c): value for (i, j, k), value in kernel.items()} for a, b, c in powers)
+def _times_squared_sides(kernel: Kernel) -> Kernel:
+    """The kernel times x1 + x2 + x3, which is chi^2 (k1^2 + k2^2 + k3^2)."""
+    shifted = (
+        {(i + a, j + b, k + c): value for (i, j, k), value in kernel.items()}
+        for a, b, c in np.eye(3, dtype=int).tolist()
+    )
     return combine_kernels(*((1.0, each) for each in shifted))
 
 
-_VERTEX, _LEGS = [(0, 0, 1)], [(1, 0, 0), (0, 1, 0)]
-# Each is a kernel times k3^2 or k1^2 + k2^2, times chi^2.
 COUNTERTERMS = {
-    "c_tree": _times(KERNELS["tree"], *_VERTEX, *_LEGS),
-    "c_vertex": _times(KERNELS["quadratic"], *_VERTEX),
-    "c_legs": _times(KERNELS["quadratic"], *_LEGS),
-    "c_tidal": _times(KERNELS["tidal"], *_VERTEX),
-    "c_tidal2": _times(KERNELS["tidal"], *_LEGS),
+    name: _times_squared_sides(KERNELS[shape])
+    for name, shape in zip(FSB_COUNTERTERMS, ("tree", "quadratic", "tidal"), strict=True)
 }
 _KERNELS |= COUNTERTERMS
 

@@ -21,7 +21,9 @@ from .one_halo import fine_triangles
 from .sightline import Sightline
 
 _LOG_LENGTHS = np.log(30.0) + SIZE_STEP * np.arange(36)  # of chi s, in Mpc
-_LOG_SIDES = LOG_SIZES[0] + _LOG_LENGTHS[0] + SIZE_STEP * np.arange(LOG_SIZES.size + _LOG_LENGTHS.size)  # of the middle ell + 1/2
+_LOG_SIDES = (
+    LOG_SIZES[0] + _LOG_LENGTHS[0] + SIZE_STEP * np.arange(LOG_SIZES.size + _LOG_LENGTHS.size)
+)  # of the middle ell + 1/2
 _ORDERS = list(permutations(range(3)))
 _CUBIC = np.arange(4.0)
 
@@ -58,7 +60,10 @@ def _on_nodes(quadrature: Quadrature, weights: TriangleWeights) -> FloatArray:
         sides = np.vstack([pairs, np.full(share.size, third)])[:, share > 0]
         (short, middle, long), orders = np.sort(sides, axis=0), np.argsort(sides, axis=0, kind="stable").T
         sizes = _cubic_weights(np.log(middle), _LOG_SIDES).T * share[share > 0] / share[share > 0].sum()
-        ratios, flat = _cubic_weights(np.log(short / middle), LOG_RATIOS), lagrange_weights(FLATNESSES, (long - middle) / short)
+        ratios, flat = (
+            _cubic_weights(np.log(short / middle), LOG_RATIOS),
+            lagrange_weights(FLATNESSES, (long - middle) / short),
+        )
         shapes = (ratios[:, :, None] * flat[:, None]).reshape(short.size, row.shape[-1])
         for place, order in enumerate(_ORDERS):
             chosen = (orders == order).all(axis=1)

@@ -97,7 +97,9 @@ def _one_leg(nodes: BispectrumNodes, weights: TriangleWeights, legs: tuple[int, 
     return np.sum(list(map(TriangleSum(nodes.quadrature, weights).one_leg, legs)), axis=0)
 
 
-def _loop_matrices(nodes: BispectrumNodes, weights: tuple[TriangleWeights, ...]) -> list[tuple[tuple[str, ...], FloatArray]]:
+def _loop_matrices(
+    nodes: BispectrumNodes, weights: tuple[TriangleWeights, ...]
+) -> list[tuple[tuple[str, ...], FloatArray]]:
     return list(loop_matrices(nodes.quadrature, weights))
 
 
@@ -165,7 +167,7 @@ class TripleContributions:
                 yield Contribution(self._points, terms, matrix, loop_integrals, self._correction["quadratic"])
 
     def counterterms(self, name: str) -> Iterator[Contribution]:
-        """The FSB of b1^2 c k^2 K(k1, k2) P_L(k1) P_L(k2), for each of `COUNTERTERMS` that the sample `name` has."""
+        """The FSB of c b1^3 (k1^2 + k2^2 + k3^2) K P_L(k1) P_L(k2), for each of `COUNTERTERMS` that `name` has."""
         for each in COUNTERTERMS:
             if terms := self._vertex_terms(name, each):
                 matrix = self._nodes.shared(tree_matrix, self._smoothed, each, self._legs_of(name))

@@ -2,7 +2,6 @@
 
 from functools import cache
 
-import numpy as np
 import pyccl as ccl
 
 from ...core.redshifts import Histogram

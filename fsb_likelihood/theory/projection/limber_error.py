@@ -10,7 +10,7 @@ from ...runtime.files import fingerprint
 from ..matter.smooth_spectrum import smooth_spectrum
 from .bias import galaxy_operators
 from .exact.difference import RATE, spectrum_difference
-from .exact.shells import R, Multipoles, in_steps
+from .exact.shells import Multipoles, R, in_steps
 from .exact.tables import Geometry
 from .model import Model, TracerModel
 

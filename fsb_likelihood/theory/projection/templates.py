@@ -118,8 +118,12 @@ class Projector:
         terms = [term for part in varying for term in part.terms]
         tabulated = [part for part in parts if isinstance(part, Tabulated)]
         beyond_limber = [monomial for part in tabulated for monomial in part.monomials]
-        monomials = _numbered([*(term.monomial for term in terms), *(part.monomial for part in constants), *beyond_limber])
-        self._tabulated = [(part, np.ix_([monomials[each] for each in part.monomials], part.points)) for part in tabulated]
+        monomials = _numbered(
+            [*(term.monomial for term in terms), *(part.monomial for part in constants), *beyond_limber]
+        )
+        self._tabulated = [
+            (part, np.ix_(np.array([monomials[each] for each in part.monomials]), part.points)) for part in tabulated
+        ]
         integrands = _numbered(term.integrand for term in terms)
         self.monomials = Monomials(list(monomials), model)
         self._limber_weights = LimberWeights(list(integrands), model)

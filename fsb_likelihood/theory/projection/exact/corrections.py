@@ -42,7 +42,9 @@ class Corrections:
             tables.append(spectrum_difference(fields[first], fields[second], growth, self._multipoles.ell, FINE))
         return list(tables[0]), np.array([np.hstack([each[key] for each in tables]) for key in tables[0]])
 
-    def of_spectrum(self, pair: Sequence[str], points: IntArray, matrix: FloatArray, factor: Monomial = ()) -> Tabulated:
+    def of_spectrum(
+        self, pair: Sequence[str], points: IntArray, matrix: FloatArray, factor: Monomial = ()
+    ) -> Tabulated:
         """For points that are `matrix` (n_point, n_ell) times the spectrum of a pair of tracers."""
         keys, values = self._spectrum(*sorted(pair))
         on_nodes = matrix @ self._multipoles.basis(matrix.shape[1]).T

@@ -68,7 +68,7 @@ def spectrum_difference(
     first: Field, second: Field, growth: FloatArray, multipoles: IntArray, spectra: Spectra
 ) -> dict[Key, FloatArray]:
     """C_l = (2 / pi) integral of dk k^2 P Delta_l Delta'_l, less Limber's, with shape (n_ell, n_spectrum)."""
-    modes, result = Modes([*first.linear, *second.linear], growth), {}
+    modes, result = Modes([*first.linear, *second.linear], growth), dict[Key, FloatArray]()
     measure, transfers = modes.measure(spectra), cache(lambda part: modes.transfers(part, multipoles))
     lensing_factor = multipoles * (multipoles + 1) / (multipoles + 0.5) ** 2
     for one, two in product(first.linear, second.linear):
@@ -264,12 +264,17 @@ class FsbDifference:
         for leg, first, second, folded in self._orders(fields):
             by_size = {1: folded.sum(axis=1, keepdims=True), folded.shape[1]: folded}
             for one, two, vertex in product(first.linear, second.linear, vertices(fields[leg])):
-                left, right = (Shells(*(each[:, span] for each in shells(part))) for part, span in zip((one, two), spans, strict=True))
+                left, right = (
+                    Shells(*(each[:, span] for each in shells(part)))
+                    for part, span in zip((one, two), spans, strict=True)
+                )
                 exact = _exact_products(vertex.operator, left, right, ell, r)
                 value = _summed(exact, vertex.weights @ to_nodes.T, by_size[len(vertex.weights)])
                 if vertex.limber is not None and "distortion" not in (one.form, two.form):
                     weights = to_nodes @ in_steps(vertex.limber * one.kernel * two.kernel * growth**2)
-                    value -= _summed(_limber_products(vertex.operator, *flat, ell), weights[None], by_size[1])
+                    value -= _summed(
+                        _limber_products(vertex.operator, flat[0], flat[1], ell), weights[None], by_size[1]
+                    )
                 key = _key(one.label, two.label, *vertex.labels)
                 result[key] = result.get(key, 0.0) + value
         return result

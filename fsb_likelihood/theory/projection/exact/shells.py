@@ -123,7 +123,9 @@ class Modes:
         rows = []
         for ell in multipoles.tolist():
             first, (value, _, curvature) = _bessel(ell)
-            sums = fftconvolve(-curvature if part.form == "distortion" else value, weights[nearest : furthest + 1][::-1])
+            sums = fftconvolve(
+                -curvature if part.form == "distortion" else value, weights[nearest : furthest + 1][::-1]
+            )
             row = _window(sums, _FIRST_K + furthest - first, self._k.size)
             rows.append(row * ell * (ell + 1) / self._k**2 if part.form == "lensing" else row)
         return np.array(rows)

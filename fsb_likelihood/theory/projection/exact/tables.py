@@ -56,7 +56,9 @@ class SplineSpectra:
 
 
 # The first follows the acoustic oscillations. The second does not, and is for one of a bispectrum's two spectra.
-FINE = SplineSpectra(np.concatenate([[2e-4, 1e-3, 3e-3, 7e-3, 0.013], np.arange(0.02, 0.2, 0.012), [0.22, 0.3, 0.6, 3]]))
+FINE = SplineSpectra(
+    np.concatenate([[2e-4, 1e-3, 3e-3, 7e-3, 0.013], np.arange(0.02, 0.2, 0.012), [0.22, 0.3, 0.6, 3]])
+)
 COARSE = SplineSpectra([2e-3, 0.03, 0.5])
 
 
@@ -103,7 +105,9 @@ class Geometry:
                 return densities[name] * (relative_bias(self.model.of(name), z, growth) ** power if power else 1.0)
             if form == "cmb_lensing":
                 return np.interp(CENTRES, line.chi, line.cmb_lensing_kernel(), right=0.0)
-            behind, inverse_distance = (np.cumsum((densities[name] * WIDTHS / each)[::-1])[::-1] for each in (1, CENTRES))
+            behind, inverse_distance = (
+                np.cumsum((densities[name] * WIDTHS / each)[::-1])[::-1] for each in (1, CENTRES)
+            )
             return np.interp(CENTRES, line.chi, line.lensing_strength) * (behind - CENTRES * inverse_distance)
 
         fields = {}
@@ -122,7 +126,9 @@ class Geometry:
             return float(sightline.growth_rate[0])
         form, name, power, _ = label.kernel
         if form == "density":
-            return float(relative_bias(self.model.of(name), sightline.z, sightline.growth)[0] ** power) if power else 1.0
+            return (
+                float(relative_bias(self.model.of(name), sightline.z, sightline.growth)[0] ** power) if power else 1.0
+            )
         kernel = sightline.cmb_lensing_kernel() if form == "cmb_lensing" else sightline.lensing_strength
         return float(kernel[0] * sightline.chi[0])
 
