@@ -24,7 +24,7 @@ FILTER_EDGES = [22, 62, 102, 142, 182]
 
 
 def gaussian_nz(mean, width):
-    z = np.linspace(mean - 4 * width, mean + 4 * width, 161)
+    z = np.linspace(max(mean - 4 * width, 0.002), mean + 4 * width, 161)
     return z, np.exp(-0.5 * ((z - mean) / width) ** 2)
 
 
@@ -60,6 +60,12 @@ def three_fields(masks, seed, **params):
     }
 
 
+def lognormal(mask, sample_of_mask, edges, width, b1):
+    bands = {"edges": list(range(edges[0], edges[-1] + 1, width))}
+    settings = {"bandpowers": bands, "tracers": {"g": sample_of_mask}, "mask_correction": False}
+    return survey(mask, {"edges": edges}, kind="lognormal", params={"g_b1": b1}, count=400) | settings
+
+
 def cases(folder):
     def binary(name, nside):
         return (hp.ud_grade(hp.read_map(folder / name).astype(float), nside) > 0.5).astype(float)
@@ -75,7 +81,11 @@ def cases(folder):
     ]
     nonlinear = {"low_b2": 0.8, "low_bs": -1.0, "high_b2": -0.6, "high_bs": 0.8}
     linear_term = paper(binary("boss_dr12.fits", 256), count=400) | {"linear_term": True}
+    fine, coarse = binary("galactic.fits", 256), binary("galactic.fits", 64)
     return {
+        "lognormal_128": lognormal(galactic, sample(galactic, 0.55, 0.06, 4.9e5), FILTER_EDGES, 20, 2.0),
+        "lognormal_256": lognormal(fine, sample(fine, 0.55, 0.06, 4.9e5), [22, 122, 222, 322, 422, 502], 20, 2.0),
+        "lognormal_near": lognormal(coarse, sample(coarse, 0.08, 0.035, 1e5), [14, 38, 62, 86], 12, 1.2),
         "boss": survey(boss),
         "holes": survey(holes),
         "weighted": survey(weighted),
@@ -109,13 +119,18 @@ def main():
     parser.add_argument("cases", nargs="*")
     parser.add_argument("--processes", type=int, default=1)
     parser.add_argument("--count", type=int)
+    parser.add_argument("--theory", action="store_true", help="take each covariance's inputs from a best fit")
+    parser.add_argument("--unconnected", action="store_true", help="leave out the covariance's connected terms")
     arguments = parser.parse_args()
     logging.basicConfig(format="%(message)s")
     logging.getLogger("fsb_likelihood").setLevel(logging.INFO)
 
     configs = cases(arguments.masks)
     for name in arguments.cases or configs:
-        simulation = read_simulation(configs[name], {"output": arguments.output / name, "count": arguments.count})
+        covariance = {"inputs": "theory" if arguments.theory else "smooth", "connected": not arguments.unconnected}
+        simulation = read_simulation(
+            configs[name] | {"covariance": covariance}, {"output": arguments.output / name, "count": arguments.count}
+        )
         complete(simulation, Ranks(), arguments.processes, overwrite=False)
         summary = summarise(simulation, simulation.count, arguments.processes)
         print(f"== {name}\n{write_report(simulation, summary)}", flush=True)

@@ -179,7 +179,7 @@ def test_a_deeply_nested_run_file_is_refused(fsb):
         ("predict yaml/cl.yaml -f -o data/../data/example.sacc.fits", "never replaced"),
         ("forecast yaml/cl.yaml -f --covmat yaml/cl.yaml", "never replaced"),
         ("plot", "give a SACC file"),
-        ("simulate yaml/measure.yaml --kind lognormal", "kind cannot be"),
+        ("simulate yaml/measure.yaml --kind nbody", "kind cannot be"),
         ("validate yaml/measure.yaml -n 0", "at least 1"),
         ("demo -o data", "not empty"),
     ],

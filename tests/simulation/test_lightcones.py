@@ -1,0 +1,116 @@
+"""Small lightcones against healpy, halofit and CCL's spectra."""
+
+import logging
+
+import healpy as hp
+import numpy as np
+import pyccl as ccl
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from support import ccl_cosmology, config, need
+
+from fsb_likelihood import InputError, simulate, simulate_maps, validate
+from fsb_likelihood.dataset.ensemble import Ensemble
+from fsb_likelihood.simulation.lightcone.box import Box, Mesh, linear_density
+
+need("numba")
+Z = np.linspace(0.14, 0.26, 61)
+NZ = np.exp(-0.5 * ((Z - 0.2) / 0.02) ** 2)
+
+
+def survey(folder, nside=16, **simulation):
+    sky = np.ones(12 * nside**2)
+    block = {"kind": "lightcone", "box": 600, "particles": 16, "output": folder, "params": {"g_b1": 2, "k_noise": 0}}
+    tracers = {"g": {"mask": sky, "nz": (Z, NZ), "nbar": 1e5}, "k": {"convergence": True, "mask": sky}}
+    return config(tracers=tracers, simulation=block | simulation)
+
+
+@pytest.mark.parametrize("nside", [1, 8, 256])
+def test_pixels_are_those_of_healpy(nside):
+    from fsb_likelihood.simulation.lightcone.loops import pixels_of
+
+    directions = np.random.default_rng(0).standard_normal((3, 100_000))
+    directions /= np.linalg.norm(directions, axis=0)
+    assert np.mean(pixels_of(nside, directions) != hp.vec2pix(nside, *directions)) < 5e-5  # on the very edges
+
+
+def test_mesh_steps_reach_halofit_where_2lpt_falls_short():
+    from fsb_likelihood.simulation.lightcone import gravity, loops
+
+    cosmo, box, mesh = ccl_cosmology(), Box(384.0, 96, 5, paired=True), Mesh(96)
+    times, k = ccl.growth_factor(cosmo, 1 / 1.55) * np.linspace(1 / 3, 1, 6), 2 * np.pi / 384 * mesh.squared_index**0.5
+    shell, (x, y, z) = (k > 0.1) & (k < 0.17), (np.sinc(index / 96) ** 2 for index in mesh.indices)
+
+    def power(step, sign):
+        particles = gravity.initial_particles(
+            mesh, sign * linear_density(box, mesh, cosmo, np.random.default_rng(0)), times[0]
+        )
+        for growth in times[1:].tolist():
+            step(particles, growth)
+        return np.mean(np.abs(mesh.modes(loops.deposit(particles.displacement)) / (x * y * z))[shell] ** 2) * 384**3
+
+    halofit = ccl.nonlin_matter_power(cosmo, k[shell], 1 / 1.55).mean()
+    assert np.mean([power(lambda p, d: gravity.mesh_step(p, mesh, d), s) for s in (1, -1)]) == pytest.approx(
+        halofit, rel=0.05
+    )
+    assert 0.8 < np.mean([power(gravity.perturbative_step, sign) for sign in (1, -1)]) / halofit < 0.9
+
+
+@pytest.mark.slow
+def test_spectra_have_the_bias_the_distortions_and_the_lensing_of_ccl(tmp_path):
+    """Weak fluctuations, so that linear theory holds."""
+    params = {"sigma8": 0.2, "g_b1": 1.2, "k_noise": 0}
+    settings = survey(tmp_path, box=2000, particles=128, steps=0, paired=True, count=12, params=params)
+    ensemble, ell = Ensemble(simulate(settings)), np.arange(4, 22)
+    spectra = np.mean([ensemble.load(index).signal_spectra[..., ell] for index in range(12)], axis=0)
+    cosmo = ccl_cosmology(sigma8=0.2)
+
+    def ratios(rsd):
+        g = ccl.NumberCountsTracer(cosmo, has_rsd=rsd, dndz=(Z, NZ), bias=(Z, 1.2 + 0 * Z))
+        others, window = (g, ccl.CMBLensingTracer(cosmo, z_source=1100)), np.exp(-((ell / 16) ** 2) / 21.5)
+        wanted = [
+            ccl.angular_cl(cosmo, g, other, ell, l_limber=100, fkem_Nchi=2000, fkem_chi_min=1.0) for other in others
+        ]
+        return np.average(spectra[0] / wanted / [window**2, window], weights=ell, axis=1)
+
+    assert_allclose(ratios(rsd=True), 1, atol=0.08)
+    assert ratios(rsd=False)[0] > 1.12
+
+
+def test_pairs_have_opposite_signs_and_resume(tmp_path, caplog):
+    caplog.set_level(logging.INFO, "fsb_likelihood")
+    settings = survey(tmp_path / "whole", paired=True, poisson=False)
+    first, second, third = (simulate_maps(settings, index)["g"] for index in range(3))
+    assert np.corrcoef(first, second)[0, 1] < -0.5
+    assert abs(np.corrcoef(first, third)[0, 1]) < 0.3
+    whole = Ensemble(simulate(settings, count=4)).vectors()
+    assert "GB and" in caplog.text
+    assert "lose power above" in caplog.text
+    simulate(begun := survey(tmp_path / "begun", paired=True, poisson=False), count=2)
+    assert_array_equal(Ensemble(simulate(begun, count=4)).vectors(), whole)
+    with pytest.raises(InputError, match="another box"):
+        simulate(survey(tmp_path / "begun", paired=True, poisson=False, steps=0), count=4)
+    report = validate(settings, count=10)
+    assert report.omitted == {"covariance": "fixed amplitudes"}
+
+
+def test_a_box_that_the_survey_overfills_is_warned_of(tmp_path, caplog):
+    simulate(survey(tmp_path), count=1)
+    assert "times the volume of the box" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("block", "message"),
+    [
+        ({"particles": 512**3}, "counts those of one side"),
+        ({"particles": 17}, "must be even"),
+        ({"box": 2}, "is in Mpc"),
+        ({"paired": True, "count": 3}, "even for paired"),
+        ({"kind": "lognormal"}, "belongs to the kind lightcone"),
+        ({"params": {"g_b1": 2, "g_b4": 1, "k_noise": 0}}, "unknown key"),
+    ],
+)
+def test_mistakes(block, message, tmp_path):
+    with pytest.raises(InputError, match=message):
+        simulate(survey(tmp_path, **block))
+    assert not list(tmp_path.iterdir())
