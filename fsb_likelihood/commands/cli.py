@@ -30,6 +30,27 @@ def _measure(arguments: Arguments) -> None:
     measure(arguments.config, overwrite=arguments.force)
 
 
+def _check(arguments: Arguments) -> int:
+    from ..validation.null.report import check
+
+    folder = arguments.output or Path(f"{arguments.config.stem}_check")
+    outcome = check(arguments.config, folder, arguments.force)
+    print(f"{outcome}\n\n{'FAILED' if outcome.failures else 'Passed'}: see {folder / 'report.md'}")
+    return 3 if outcome.failures else 0
+
+
+def _blind(arguments: Arguments) -> None:
+    from .blind import blind
+
+    print(blind(arguments.data, arguments.output, arguments.secret, dict(arguments.width), arguments.force))
+
+
+def _unblind(arguments: Arguments) -> None:
+    from .blind import unblind
+
+    print(unblind(arguments.data, arguments.output, arguments.secret, arguments.force))
+
+
 def _init(arguments: Arguments) -> None:
     from .init.run import Request, init
 
@@ -157,6 +178,21 @@ def build_parser() -> argparse.ArgumentParser:
 
     add = command(_measure, "measure C_ell, the FSB and their covariance into a SACC file", "cmass.yaml")
     add("config", type=_path, help="measurement yaml")
+
+    add = command(_check, "make null tests on the maps themselves; exits with 3 if one fails", "cmass.yaml")
+    add("config", type=_path, help="measurement yaml")
+    add("-o", "--output", type=_path, help="folder (default: the yaml's name, with _check)")
+
+    blind = command(_blind, "shift the data to a hidden cosmology", "lrg.sacc.fits --secret secret.txt")
+    blind("data", type=_path, help="SACC file; or a run file, whose data, model and sampled parameters are used")
+    output(blind, "blinded.sacc.fits", "SACC file")
+    meaning = "the largest shift of a sampled parameter, as in sigma8=0.05; 0 for none"
+    blind("--width", nargs="+", action="extend", type=_assignment, default=[], metavar="NAME=VALUE", help=meaning)
+    unblind = command(_unblind, "restore the true data of a blinded file", "blinded.sacc.fits --secret secret.txt")
+    unblind("data", type=_path, help="SACC file from fsb blind")
+    output(unblind, "unblinded.sacc.fits", "SACC file")
+    for add in (blind, unblind):
+        add("--secret", type=_path, required=True, metavar="FILE", help="a file with any text, which fixes the shifts")
 
     info = command(_info, "say what a SACC file holds, with its signal-to-noise", "cmass.sacc.fits")
     info("data", type=_path, help="SACC file")

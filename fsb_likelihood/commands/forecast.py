@@ -35,7 +35,7 @@ def forecast(config: Path, output: Path, covmat: Path | None, values: Mapping[st
     ellipses = {label: GaussianND(centre, each, names=names, labels=labels) for label, each in covariances.items()}
     biases = [name for name in names[sampled:] if name.endswith(("_b1", "_b2"))]
     drawn = [*names[:sampled], *biases][:_MOST_DRAWN] or names[:_MOST_DRAWN]
-    save_figure(triangle_figure(ellipses, drawn), output)
+    save_figure(triangle_figure(ellipses, drawn), output, blinded=bool(model.analysis.dataset.blinded))
     if covmat:
         matrix = list(covariances.values())[-1][:sampled, :sampled]
         with atomic_path(covmat) as partial:

@@ -56,12 +56,24 @@ def _origin(part: Part) -> str:
     return f"{label}format {part.metadata[keys.VERSION_KEY]}; " + ", ".join(f"{k}: {v}" for k, v in settings)
 
 
+def _template_tables(metadata: Mapping[str, Any]) -> Iterator[str]:
+    for key in (each for each in metadata if each.startswith(keys.TEMPLATES_KEY)):
+        rows = [
+            [name, record["cleaning"], each["name"], f"{each['coefficient']:+.4f} +- {each['error']:.4f}"]
+            for name, record in json.loads(metadata[key]).items()
+            for each in record["templates"]
+        ]
+        yield markdown_table(["Tracer", "Cleaning", "Template", "Change for one rms"], rows)
+
+
 def describe(path: Path, layout: Mapping[str, Any] | None) -> str:
     data = load_sacc(path)
     dataset = from_sacc(data, path, layout)
     paragraphs = [
         "\n".join(f"{path}: {_origin(part)}" for part in split(data, tracers_of(data))),
+        *[f"BLINDED in {', '.join(dataset.blinded)}."] * bool(dataset.blinded),
         markdown_table(["Tracer", "Kind", "Mean z", "Galaxies per sr"], list(_tracer_rows(dataset))),
+        *_template_tables(data.metadata),
         markdown_table(["Statistic", "Filter ell", "Band ell", "Points", "S/N"], list(_statistic_rows(dataset))),
         "S/N is sqrt(chi-squared of zero - points). That of an FSB includes its Poisson terms.",
     ]

@@ -8,8 +8,9 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from ..components.run_file import read_run
 from ..dataset.read import from_sacc, load_sacc
-from ..likelihood.chains import check_parameters, load_chain
+from ..likelihood.chains import beside, check_parameters, load_chain
 from ..plots.canvas import save_figure
 from ..plots.data import correlation_figure, data_figure
 from ..plots.posteriors import triangle_figure
@@ -23,6 +24,13 @@ log = logging.getLogger(__name__)
 def _labels(paths: Sequence[Any]) -> list[str]:
     short = [Path(path).name.split(".")[0] for path in paths]
     return short if len(set(short)) == len(short) else list(map(str, paths))
+
+
+def _is_blinded(root: str) -> bool:
+    """Whether a chain was fitted to a blinded file, as its likelihood recorded."""
+    stored = beside(root, "updated.yaml")
+    likelihoods = read_run(stored).get("likelihood") or {} if stored.is_file() else {}
+    return any(isinstance(options, Mapping) and options.get("blinded") for options in likelihoods.values())
 
 
 def _triangle(roots: Sequence[str], names: Sequence[str]) -> Figure:
@@ -52,8 +60,10 @@ def plot(
     if not (data or chains) or (theories and not data) or (names and not chains):
         raise InputError("give a SACC file (which --theory needs), or --chains (which --params needs), or both")
     makers: dict[str, Callable[[], Figure]] = {}
+    blinded = any(map(_is_blinded, chains))
     if data:
         dataset, *models = (from_sacc(load_sacc(path), path, layout) for path in (data, *theories))
+        blinded |= any(each.blinded for each in (dataset, *models))
         makers["data"] = partial(data_figure, dataset, dict(zip(_labels(theories), models, strict=True)))
         makers["correlation"] = partial(correlation_figure, dataset)
     if chains:
@@ -62,5 +72,5 @@ def plot(
     for path in paths:
         check_output(path, overwrite=overwrite, inputs=[*filter(None, [data]), *theories])
     for path, figure in zip(paths, [make() for make in makers.values()], strict=True):
-        save_figure(figure, path)
+        save_figure(figure, path, blinded=blinded)
         log.info("Wrote %s.", path)

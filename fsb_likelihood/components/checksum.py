@@ -1,10 +1,11 @@
-"""The option `sacc_sha256`, by which a chain resumes on equal data and on no others."""
+"""Options filled in from the file: `sacc_sha256`, by which a chain resumes on equal data alone, and `blinded`."""
 
 import hashlib
 import logging
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+from ..dataset.blinding import blinding_records
 from ..dataset.checksum import content_checksum
 from ..dataset.read import load_sacc
 from ..runtime.errors import InputError
@@ -16,7 +17,14 @@ CHANGED = (
     "{} has changed since this chain began: its checksum is no longer sacc_sha256. Put the old file back to go on, "
     "or start a new chain, with another output or with --force."
 )
-_content_of_bytes: dict[str, str] = {}
+
+
+class _Content(NamedTuple):
+    checksum: str
+    is_blinded: bool
+
+
+_content_of_bytes: dict[str, _Content] = {}
 
 
 def checksums(path: Path) -> tuple[str, str]:
@@ -24,8 +32,17 @@ def checksums(path: Path) -> tuple[str, str]:
     with path.open("rb") as stream:
         of_bytes = hashlib.file_digest(stream, "sha256").hexdigest()
     if of_bytes not in _content_of_bytes:
-        _content_of_bytes[of_bytes] = content_checksum(load_sacc(path))
-    return _content_of_bytes[of_bytes], of_bytes
+        data = load_sacc(path)
+        _content_of_bytes[of_bytes] = _Content(content_checksum(data), bool(blinding_records(data.metadata)))
+    return _content_of_bytes[of_bytes].checksum, of_bytes
+
+
+def is_blinded(sacc_file: Any) -> bool:
+    try:
+        _, of_bytes = checksums(Path(sacc_file).expanduser())
+    except (OSError, TypeError, InputError):  # reading the file at start-up says what is wrong
+        return False
+    return _content_of_bytes[of_bytes].is_blinded
 
 
 def _stored_checksum(sacc_file: Any) -> str | None:

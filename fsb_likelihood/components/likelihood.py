@@ -7,7 +7,7 @@ from typing import Any
 from cobaya.likelihood import Likelihood
 
 from .. import __version__
-from ..likelihood.advice import amplitude_warning
+from ..likelihood.advice import amplitude_warning, blinding_warning
 from ..likelihood.analysis import Analysis, marginalised_labels
 from ..likelihood.marginal.integral import Marginal, Marginaliser
 from ..likelihood.marginal.newton import NoFit
@@ -17,13 +17,13 @@ from ..runtime.arrays import FloatArray
 from ..runtime.errors import InputError
 from ..theory.projection.polynomial import Templates
 from ..theory.projection.templates import Projector
-from .checksum import CHANGED, checksum_option, checksums
+from .checksum import CHANGED, checksum_option, checksums, is_blinded
 from .guards import Rejections, logged_errors
 from .surroundings import drivers, kept_from_chain, recompute_in_post
 
 _LABELS = {"cl": r"\chi^2_{C_\ell}", "fsb": r"\chi^2_\mathrm{FSB}"}
 # A chain resumes only with the options that it stored, so those added since the first release have no default there.
-_UNSTORED_UNLESS_SET = ("marginalise", "jeffreys", "projection", "rsd")
+_UNSTORED_UNLESS_SET = ("marginalise", "jeffreys", "projection", "rsd", "blinded")
 
 
 class FSBLikelihood(Likelihood):
@@ -63,6 +63,7 @@ class FSBLikelihood(Likelihood):
     covariance_correction: str
     chi2_prefix: str
     sacc_sha256: str | None
+    blinded: bool
 
     @classmethod
     def get_modified_defaults(cls, defaults: dict[str, Any], input_options: Any = None) -> dict[str, Any]:
@@ -73,7 +74,8 @@ class FSBLikelihood(Likelihood):
         derived = {name: {"derived": True, "latex": label} for name, label in labels.items()}
         stored = {key: value for key, value in defaults.items() if key not in _UNSTORED_UNLESS_SET}
         checksum = options["sacc_sha256"] or checksum_option(options["sacc_file"])
-        return stored | {"sacc_sha256": checksum, "params": derived}
+        blinded = {"blinded": True} if is_blinded(options["sacc_file"]) else {}
+        return stored | blinded | {"sacc_sha256": checksum, "params": derived}
 
     def initialize(self) -> None:
         with logged_errors(self.log):
@@ -121,8 +123,9 @@ class FSBLikelihood(Likelihood):
         with logged_errors(self.log):
             self._check_roles(kept_from_chain(provider.model))
         recompute_in_post(self, self.get_can_provide_params())
-        if warning := amplitude_warning(self.analysis, lambda name: drivers(provider.model, name)):
-            self.mpi_warning("%s", warning)
+        for advice in (amplitude_warning, blinding_warning):
+            if warning := advice(self.analysis, lambda name: drivers(provider.model, name)):
+                self.mpi_warning("%s", warning)
 
     def get_requirements(self) -> dict[str, Any]:
         return {"fsb_templates": {self.get_name(): self._projector}}

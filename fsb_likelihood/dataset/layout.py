@@ -1,6 +1,6 @@
 """Names in a SACC file. docs/sacc.md describes them."""
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 FSB_TYPE = "galaxy_density_filteredSquareBispectrum"
 GALAXY_TYPE = "galaxy_density_cl"
@@ -14,6 +14,9 @@ FILTER_KEY = "fsb_filter_{}"
 PIXEL_WINDOW_KEY = "fsb_pixel_window"
 MOCK_COUNT_KEY = "fsb_covariance_mocks"
 SETTINGS_KEY = "fsb_settings"
+TEMPLATES_KEY = "fsb_templates"
+BLINDED_KEY = "fsb_blinded"
+SEAL_KEY = "fsb_seal"
 PIXELATED_KEY = "pixelated"  # in a galaxy tracer's own metadata
 TRANSFER_TAG = "transfer_{}"
 

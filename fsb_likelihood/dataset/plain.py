@@ -5,6 +5,7 @@ is the plain C_ell under the window W B_a B_b / s, which sums to one. The covari
 chi-squared stays as it was.
 """
 
+import json
 import logging
 
 import numpy as np
@@ -82,6 +83,8 @@ def plain_spectra(dataset: Dataset) -> sacc.Sacc:
         responses.append(response)
     scale = np.concatenate(responses)
     data.add_covariance(dataset.covariance / np.outer(scale, scale))
+    if dataset.blinded:
+        data.metadata[layout.BLINDED_KEY] = json.dumps({"widths": dict.fromkeys(dataset.blinded)})
     if dataset.n_mocks:
         log.warning(
             "The covariance is from %d mocks, which the exported file does not say; correct for that in the fit.",

@@ -5,6 +5,7 @@ import io
 import logging
 from collections import Counter, defaultdict
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,7 @@ from ..runtime.arrays import FloatArray, IntArray
 from ..runtime.errors import InputError, import_extra
 from ..runtime.files import PathLike, existing_file
 from . import layout
+from .blinding import blinding_records
 from .foreign import LAYOUT_KEYS, FileLayout, foreign_layout, read_apply_beam, read_nbar
 from .join import joined
 from .model import Block, Dataset, Tracer
@@ -275,7 +277,10 @@ def _dataset(data: sacc.Sacc, where: str, options: Options) -> Dataset:
         for part in parts
         if (groups := _grouped(data, part.rows, statistics))
     ]
-    dataset = joined(datasets, covariance)
+    blinded = {name for record in blinding_records(data.metadata) for name in record["widths"]}
+    dataset = replace(joined(datasets, covariance), blinded=tuple(sorted(blinded)))
+    if blinded:
+        log.warning("%s is BLINDED: a fit to it is off by a hidden amount in %s.", where, ", ".join(dataset.blinded))
     if copies := [name for name in dataset.samples if name not in data.tracers]:
         log.warning(
             "%s: %s share an n(z), but each has its own parameters; to tie them, define one by the other in params.",

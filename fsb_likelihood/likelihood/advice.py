@@ -1,4 +1,4 @@
-"""The warning for a model that is known to bias the amplitude of fluctuations."""
+"""Warnings for a model that is known to bias the amplitude of fluctuations, or that cannot follow a blinding."""
 
 from collections.abc import Callable
 
@@ -28,4 +28,16 @@ def amplitude_warning(analysis: Analysis, drivers: Callable[[str], set[str]]) ->
         f"This run samples the amplitude with the FSB, but {' and '.join(faults)}. On N-body galaxies that puts sigma8 "
         "2 to 6 sigma too high, with a good chi-squared. Use power_spectrum: halofit_one_loop and free b2, bs, bk2 "
         f"and the noise; `fsb init {analysis.path}` writes such a run."
+    )
+
+
+def blinding_warning(analysis: Analysis, drivers: Callable[[str], set[str]]) -> str | None:
+    """A fit can follow the hidden shift only in parameters that it frees."""
+    fixed = [name for name in analysis.dataset.blinded if not drivers(name)]
+    if any(map(drivers, _AMPLITUDES)):
+        fixed = [name for name in fixed if name not in _AMPLITUDES]
+    if not fixed:
+        return None
+    return (
+        f"The blinding shifted {', '.join(fixed)}, which this run fixes, so it may fit badly for no fault of the data."
     )

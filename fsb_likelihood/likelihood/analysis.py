@@ -49,7 +49,7 @@ class Analysis:
         whole = _whole_dataset(options)
         keep = kept_points(whole, options)
         report_selection(whole, keep)
-        self._whole, self._samples = whole, list(whole.samples)
+        self._whole, self.all_samples = whole, list(whole.samples)
         self.dataset = whole.select(keep)
         if options.choice("projection", PROJECTIONS, "limber") == "limber":
             for warning in limber_warnings(self.dataset):
@@ -83,7 +83,7 @@ class Analysis:
 
     def projector(self, given: Collection[str]) -> Projector:
         """For the model that has the parameters in `given`."""
-        return Projector(self.dataset, read_model(self.dataset, self.options, given, self._samples, self.priors))
+        return Projector(self.dataset, read_model(self.dataset, self.options, given, self.all_samples, self.priors))
 
     def marginaliser(self, projector: Projector, held: Collection[str] = ()) -> Marginaliser | None:
         """Over the marginalised parameters that are not `held`, if there are any."""

@@ -38,6 +38,8 @@ def _read(survey: Survey) -> tuple[Dataset, str]:
 def theory_less_data(survey: Survey, values: FloatArray) -> FloatArray:
     """For each point of the data vector `values`; zero for one that the theory's cuts left out."""
     (theory, origin), edges = _read(survey), survey.plan.active_edges
+    if theory.blinded:
+        raise InputError(f"{origin}: was fitted to blinded data, so it is no best fit of these maps")
     own = [
         (statistic, edges[[band, band + 1]] - [0, 1])
         for statistic, bands in survey.estimator.bands.items()

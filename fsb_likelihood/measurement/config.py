@@ -188,7 +188,8 @@ def _check_size(plan: Plan, where: str) -> None:
         )
 
 
-def read_config(options: Options, *, need_data: bool = True) -> Config:
+def read_config(options: Options, *, need_data: bool = True, keep_given: bool = False) -> Config:
+    """With `keep_given`, each cleaned tracer also holds itself as it was given."""
     nside = options.integer("nside", None, minimum=2)
     check_nside(nside or 0, options.where)
     filter_options = options.section("filters", ["edges", "count", "table", "shape", "neighbours"])
@@ -225,6 +226,6 @@ def read_config(options: Options, *, need_data: bool = True) -> Config:
     _check_size(plan, options.where)
 
     frames = assign_frames(files, frame)
-    tracers = {name: build_tracer(files.pop(name), nside, frames[name]) for name in frames}
+    tracers = {name: build_tracer(files.pop(name), nside, frames[name], keep_given) for name in frames}
     check_cross_spectra(tracers, plan.statistics)
     return Config(tracers, plan, mask_correction, simulations, covariance, options)

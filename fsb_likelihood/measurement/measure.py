@@ -1,5 +1,6 @@
 """From maps to a SACC file."""
 
+import json
 import logging
 from pathlib import Path
 
@@ -8,30 +9,20 @@ import sacc
 from threadpoolctl import threadpool_limits
 
 from ..core.gaussian import checked_cholesky
-from ..covariance.terms import CovarianceTerms, data_covariance, smooth_covariance
+from ..covariance.terms import CovarianceTerms
 from ..dataset.ensemble import Ensemble
+from ..dataset.layout import TEMPLATES_KEY
 from ..dataset.write import is_hdf5_name, save_sacc
-from ..estimator.estimator import Alms
 from ..readers.tables import reading
 from ..runtime.arrays import FloatArray
 from ..runtime.errors import InputError
 from ..runtime.files import check_output
 from ..runtime.resources import thread_count
-from .best_fit import theory_less_data
 from .config import ConfigLike, input_files, load_options, read_config
-from .linear_term import LinearTerm
+from .statistics import analytic_terms, data_vector
 from .survey import Survey
 
 log = logging.getLogger(__name__)
-
-
-def _analytic_terms(survey: Survey, alms: Alms) -> CovarianceTerms:
-    estimator, options = survey.estimator, survey.config.covariance
-    connected = options.flag("connected", True)
-    if options.get("inputs") == "data":
-        return data_covariance(estimator, alms, connected=connected)
-    to_theory = theory_less_data(survey, estimator.bandpowers(alms)) if options.get("inputs") == "theory" else None
-    return smooth_covariance(estimator, estimator.leg_spectra(alms), connected=connected, to_theory=to_theory)
 
 
 def _mock_vectors(survey: Survey) -> FloatArray:
@@ -62,15 +53,14 @@ def _measure(survey: Survey) -> sacc.Sacc:
             log.warning("%s has no nbar, so its shot noise is neither subtracted nor modelled.", name)
     mocks = _mock_vectors(survey) if "mocks" in config.covariance else None
     alms = survey.transform_data()
-    covariance = _analytic_terms(survey, alms).total if mocks is None else np.atleast_2d(np.cov(mocks.T))
+    found = data_vector(survey, alms)
+    covariance = analytic_terms(survey, alms, found).total if mocks is None else np.atleast_2d(np.cov(mocks.T))
     plain = config.covariance.get("inputs") == "data"
     checked_cholesky(covariance, "use wider bands or fewer filters" + plain * ", or covariance: {inputs: smooth}")
-    if config.linear_term:
-        values = LinearTerm(estimator, estimator.leg_spectra(alms), config.linear_term).remove(alms)
-    else:
-        values = estimator.bandpowers(alms)
-
-    return survey.to_sacc(values, covariance, n_mocks=0 if mocks is None else len(mocks))
+    data = survey.to_sacc(found.values, covariance, n_mocks=0 if mocks is None else len(mocks))
+    if found.templates:
+        data.metadata[TEMPLATES_KEY] = json.dumps(found.templates)
+    return data
 
 
 def measure(config: ConfigLike, *, overwrite: bool = False) -> sacc.Sacc:
@@ -140,4 +130,5 @@ def covariance_terms(config: ConfigLike) -> CovarianceTerms:
     """
     with threadpool_limits(thread_count()):
         survey = Survey(read_config(load_options(config)))
-        return _analytic_terms(survey, survey.transform_data())
+        alms = survey.transform_data()
+        return analytic_terms(survey, alms, data_vector(survey, alms))

@@ -14,13 +14,13 @@ from ..runtime.errors import InputError
 
 log = logging.getLogger(__name__)
 
-_SHARED_KEYS = ("mask", "square_mask", "apodize", "trim_edges", "pixel_window")
+_SHARED_KEYS = ("mask", "square_mask", "apodize", "trim_edges", "pixel_window", "templates", "cleaning")
 _GALAXY_KEYS = (*_SHARED_KEYS, "nz", "completeness")
 INPUT_KEYS = {  # each key that can hold a tracer's data, and the keys that may stand beside it
     "counts": (*_GALAXY_KEYS, "weight_moments", "missing"),
     "overdensity": (*_GALAXY_KEYS, "weight_moments", "nbar", "masked_on_input", "ell_range"),
     "catalogue": (*_GALAXY_KEYS, "randoms"),
-    "convergence": (*_SHARED_KEYS, "masked_on_input", "ell_range"),
+    "convergence": (*_SHARED_KEYS, "masked_on_input", "ell_range", "response"),
 }
 TRACER_KEYS = {*INPUT_KEYS, *(key for keys in INPUT_KEYS.values() for key in keys)}
 
@@ -57,7 +57,7 @@ def _open_data(options: Options, key: str) -> SkyMap | SkyAlm | Catalogue:
     return read_sky(options, key) if key == "convergence" else read_map(options, key)
 
 
-def _open_tracer(name: str, options: Options, need_data: bool) -> TracerFiles:
+def open_tracer(name: str, options: Options, need_data: bool) -> TracerFiles:
     key, data = "overdensity", None
     if need_data or any(each in options for each in INPUT_KEYS):
         key = options.one_of(*INPUT_KEYS)
@@ -81,7 +81,7 @@ def open_tracers(section: Options, *, need_data: bool) -> dict[str, TracerFiles]
         raise InputError(f"{section.where}: is empty")
     for name in section.values:
         _check_name(name, section.where)
-    return {name: _open_tracer(name, section.section(name, TRACER_KEYS), need_data) for name in section.values}
+    return {name: open_tracer(name, section.section(name, TRACER_KEYS), need_data) for name in section.values}
 
 
 def common_nside(tracers: Collection[TracerFiles], requested: int | None, where: str) -> int:

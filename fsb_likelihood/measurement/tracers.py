@@ -1,6 +1,7 @@
 """One entry under `tracers`: a checked field on its masks, at the resolution and in the frame of the analysis."""
 
 import logging
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,15 +12,21 @@ from ..readers.catalogues import Catalogue
 from ..readers.frames import rotation_matrix
 from ..readers.maps import SkyAlm, SkyMap
 from ..readers.nz import read_nz
+from ..readers.options import Options
 from ..runtime.arrays import BoolArray, FloatArray
+from ..runtime.errors import InputError
+from ..runtime.quiet import quiet
 from .binning import BinnedCatalogue, bin_catalogue, catalogue_nz, check_randoms, weight_moments
+from .cleaning import METHODS, Cleaning, cleaned
 from .coverage import Coverage, footprint_of, read_coverage, trimmed
 from .field_maps import field_of_counts, field_of_map, map_of_alm, stated_density, stated_moments, without_missing
 from .frames import TracerFrames
 from .modes import detected_modes, known_modes, pixel_beam
+from .response import read_response
 from .rotation import rotated_by_lookup, rotated_field
 from .spectrum_checks import MapPower, check_patterns, check_shot_noise, patterns
-from .tracer_files import TracerFiles
+from .templates import Template, read_templates
+from .tracer_files import TracerFiles, open_tracer
 from .value_checks import check_resolution
 
 log = logging.getLogger(__name__)
@@ -44,6 +51,9 @@ class TracerInput:
     has_modes: BoolArray  # at each ell
     states_modes: bool  # whether the user gave their range
     frames: TracerFrames
+    templates: Sequence[Template] = ()
+    cleaning: Cleaning | None = None
+    as_given: "TracerInput | None" = None  # before cleaning, where that is asked for
 
 
 @dataclass(frozen=True)
@@ -127,15 +137,53 @@ def _in_analysis_frame(tracer: TracerInput) -> TracerInput:
     footprint = replace(
         old, mask=mask, completeness=completeness, square_mask=None if old.square_mask is None else square
     )
+    templates = [replace(each, values=rotated_by_lookup([each.values], matrix)[0]) for each in tracer.templates]
+    cleaning = tracer.cleaning
+    if cleaning:
+        cleaning = replace(cleaning, modes=np.array(rotated_by_lookup(list(cleaning.modes), matrix)))
+    tracer = replace(tracer, footprint=footprint, templates=templates, cleaning=cleaning)
     if tracer.weighted_map is None:
-        return replace(tracer, footprint=footprint)
+        return tracer
     centred = without_mean(tracer.weighted_map, old.mask)
     # The new pixels cover the mask's area only to within a few of them; spectra are divided by <mask^2>.
     area_ratio = np.sum(mask**2) / np.sum(old.mask**2)
-    return replace(tracer, footprint=footprint, weighted_map=np.sqrt(area_ratio) * rotated_field(centred, matrix))
+    return replace(tracer, weighted_map=np.sqrt(area_ratio) * rotated_field(centred, matrix))
 
 
-def build_tracer(files: TracerFiles, nside: int, frames: TracerFrames) -> TracerInput:
+def _without_templates(tracer: TracerInput, options: Options) -> TracerInput:
+    method = options.choice("cleaning", METHODS, "multiplicative" if tracer.kind.is_sample else "additive")
+    if "cleaning" in options and "templates" not in options:
+        raise options.error("cleaning", "needs `templates`")
+    if method == "multiplicative" and not tracer.kind.is_sample:
+        raise options.error("cleaning", "cannot be multiplicative for a convergence map")
+    if not (method and tracer.templates) or tracer.weighted_map is None:
+        return tracer
+    weighted_map, footprint, cleaning = cleaned(
+        tracer.weighted_map, tracer.footprint, tracer.templates, method, options.where
+    )
+    return replace(tracer, weighted_map=weighted_map, footprint=footprint, cleaning=cleaning)
+
+
+def _response(files: TracerFiles, nside: int, frames: TracerFrames, has_modes: BoolArray) -> FloatArray:
+    options = files.options
+
+    def masked_map(entry: Mapping[str, object], is_reconstruction: bool) -> FloatArray:
+        """A simulation, read as the data are; an input is on the full sky."""
+        dropped = ("response", "templates", "cleaning", *(() if is_reconstruction else ("masked_on_input",)))
+        values = {key: value for key, value in options.values.items() if key not in dropped} | {files.key: dict(entry)}
+        with quiet(logging.INFO):
+            own = open_tracer(files.name, Options(values, options.where, None, options.base), need_data=True)
+            assert not isinstance(own.data, Catalogue)
+            if own.data is not None and frames.of(own.data) != frames.home and isinstance(own.data, SkyMap):
+                raise InputError(f"{own.data.origin}: must be in the {frames.home} frame, like the map of {files.name}")
+            weighted_map, footprint = _masked_field(own, _observe_map(own, own.data, nside, frames), nside, frames)
+        assert weighted_map is not None
+        return without_mean(weighted_map, footprint.mask)
+
+    return read_response(options, masked_map, has_modes)
+
+
+def build_tracer(files: TracerFiles, nside: int, frames: TracerFrames, keep_given: bool = False) -> TracerInput:
     beam, has_modes = pixel_beam(files, nside), known_modes(files, 3 * nside - 1)
     if isinstance(files.data, Catalogue):
         seen = _observe_catalogue(files, files.data, nside, frames)
@@ -150,8 +198,13 @@ def build_tracer(files: TracerFiles, nside: int, frames: TracerFrames) -> Tracer
     pixelated = beam is not None
     if not has_modes.all() and not files.kind.is_sample:  # a SACC file gives a sample no beam but the pixel window
         beam = has_modes * (1.0 if beam is None else beam)
-    tracer = TracerInput(
+    if "response" in files.options:
+        beam = _response(files, nside, frames, has_modes) * (1.0 if beam is None else beam)
+    given = TracerInput(
         files.name, files.kind, footprint, weighted_map, seen.nz, pixelated, beam, has_modes, states_modes, frames
     )
+    given = replace(given, templates=read_templates(files.options, footprint.mask, frames))
+    tracer = _without_templates(given, files.options)
     _check_sample(tracer, files, seen)
-    return _in_analysis_frame(tracer)
+    as_given = _in_analysis_frame(given) if keep_given and tracer.cleaning else None
+    return replace(_in_analysis_frame(tracer), as_given=as_given)

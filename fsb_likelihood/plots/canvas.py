@@ -38,7 +38,9 @@ def draw_matrix(axes: Axes, matrix: FloatArray, dataset: Dataset, *, limit: floa
     axes.set_xticks([])
 
 
-def save_figure(figure: Figure, path: Path) -> None:
+def save_figure(figure: Figure, path: Path, *, blinded: bool = False) -> None:
+    if blinded:
+        figure.text(1.0, 1.0, "BLINDED", color="firebrick", weight="bold", size=14, ha="right", va="bottom")
     if path.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
         raise InputError(f"{path}: name a picture, such as a .png or .pdf file")
     with atomic_path(path) as partial:

@@ -3,6 +3,7 @@
 import glob
 import hashlib
 import os
+import re
 import tempfile
 import uuid
 from collections.abc import Collection, Iterable, Iterator
@@ -33,6 +34,13 @@ def matching_files(name: PathLike, base: Path = Path()) -> list[Path]:
         return [base / pattern]
     matches = sorted(glob.glob(pattern, root_dir=base)) if glob.has_magic(pattern) else []
     return [base / match for match in matches if os.path.isfile(base / match)]
+
+
+def labelled_files(pattern: PathLike, base: Path = Path()) -> dict[str, Path]:
+    """The files that a pattern matches, by the text that each * stands for in their names."""
+    first, *others = map(re.escape, str(base / os.path.expanduser(pattern).replace("*", "\0")).split("\0"))
+    expression = re.compile(first + "(.*)" + r"(?:\1)".join(others), re.DOTALL)
+    return {match[1]: path for path in matching_files(pattern, base) if (match := expression.fullmatch(str(path)))}
 
 
 def _is_same_file(output: Path, source: Path) -> bool:

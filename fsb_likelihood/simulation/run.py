@@ -17,12 +17,14 @@ from ..estimator.transforms import cross_spectrum
 from ..measurement.config import Config, ConfigLike, load_options, named_inputs, read_config
 from ..measurement.field_maps import stated_moments
 from ..measurement.linear_term import LinearTerm
+from ..measurement.statistics import data_vector
 from ..measurement.survey import Survey
 from ..readers.options import Options
 from ..runtime.arrays import FloatArray
 from ..runtime.errors import InputError, import_extra
 from ..runtime.files import fingerprint, refuse_inputs
 from ..runtime.parallel import Ranks, mapped
+from ..runtime.quiet import quiet
 from ..runtime.resources import memory_bytes, progress, thread_count
 from .lightcone.plan import announce, cost_of
 from .mocks import MockMaker, match_data
@@ -131,44 +133,35 @@ class Simulation:
             parts.append(windows @ cross_spectrum(alms[left], alms[right]))
         return np.concatenate(parts), spectra
 
-    def _measured(self, weighted_maps: Mapping[str, FloatArray]) -> Realisation:
-        """With nothing of the full sky."""
-        estimator = self.survey.estimator
-        alms = estimator.transform(weighted_maps)
+    def _drawn(self, index: int) -> Realisation:
+        estimator, mock = self.survey.estimator, self.maker.draw(index)
+        alms = estimator.transform(mock.weighted)
         spectra, plain = estimator.leg_spectra(alms).values, estimator.bandpowers(alms)
         values = self._linear_term.remove(alms) if self.config.linear_term else plain
-        return Realisation(values, plain, spectra, np.zeros(0), np.zeros(0))
+        return Realisation(values, plain, spectra, *self._full_sky(mock.signal))
 
-    def _excess_noise(self, mock: Config) -> FloatArray:
-        """What a mock's own shot noise adds to its data vector (n_point,), beyond what the estimator subtracts."""
-        estimator, parts = self.survey.estimator, []
-        for statistic, bands in estimator.bands.items():
-            name, excess = statistic.tracers[0], np.zeros(bands.size)
-            if not statistic.filters and (subtracted := estimator.poisson_amplitudes(statistic)):
-                own, assumed = (each.tracers[name].footprint.poisson for each in (mock, self.config))
-                assert own and assumed
-                pseudo = subtracted.pair * estimator.masks.mean_product(*estimator.masks.pair(statistic))
-                excess = (
-                    (own.pair / assumed.pair - 1)
-                    * pseudo
-                    * estimator.coupling.decoupling(statistic).matrix[bands].sum(axis=1)
-                )
-            parts.append(excess)
-        return np.concatenate(parts)
+    def _read(self, mock: Config) -> Realisation:
+        """A user's mock has its own shot noise and its own fit of any templates, as data have."""
+        survey = Survey(replace(mock, linear_term=0))
+        if not np.array_equal(survey.estimator.kept, self.survey.estimator.kept):
+            raise InputError("its maps lack multipoles that those of the other mocks have")
+        alms = survey.transform_data()
+        values = plain = data_vector(survey, alms).plain
+        if self.config.linear_term:
+            values = plain + self._linear_term.remove(alms) - self.survey.estimator.bandpowers(alms)
+        return Realisation(values, plain, survey.estimator.leg_spectra(alms).values, np.zeros(0), np.zeros(0))
 
     def run(self, index: int) -> str | None:
         """Draw or read mock `index`, measure it, and save it in the ensemble. Returns the fault of a bad file."""
         if not self.suite:
-            mock = self.maker.draw(index)
-            signal, signal_spectra = self._full_sky(mock.signal)
-            found = replace(self._measured(mock.weighted), signal=signal, signal_spectra=signal_spectra)
-        else:
-            try:
-                read = self.suite.read(index)
-            except InputError as fault:
-                return str(fault)
-            found, excess = self._measured(read.weighted_maps), self._excess_noise(read)
-            found = replace(found, values=found.values - excess, plain=found.plain - excess)
+            self.ensemble.save(index, self._drawn(index))
+            return None
+        try:
+            with quiet(logging.INFO):
+                found = self._read(self.suite.read(index))
+        except InputError as fault:
+            paths = self.suite.paths(index)
+            return str(fault) if any(path.name in str(fault) for path in paths) else f"{paths[0]}: {fault}"
         self.ensemble.save(index, found)
         return None
 

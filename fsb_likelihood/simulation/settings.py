@@ -118,7 +118,10 @@ def with_default_biases(settings: MockSettings) -> MockSettings:
 
 
 def as_simulated(config: Config, settings: MockSettings) -> Config:
-    """The configuration with the mocks' own shot noise: that of unweighted galaxies, or none."""
+    """The configuration with the mocks' own shot noise: that of unweighted galaxies, or none.
+
+    They have the completeness that any templates gave the data, and are not cleaned again.
+    """
     tracers = {}
     for name, tracer in config.tracers.items():
         unweighted = None
@@ -126,5 +129,7 @@ def as_simulated(config: Config, settings: MockSettings) -> Config:
             unweighted = PoissonAmplitudes(noise.pair, noise.pair**2)
             if not np.isclose(noise.triple, unweighted.triple, rtol=1e-3, atol=0):
                 log.info("Mocks of %s have unweighted galaxies, at the density that gives its C_ell noise.", name)
-        tracers[name] = replace(tracer, footprint=replace(tracer.footprint, noise=unweighted))
+        tracers[name] = replace(
+            tracer, footprint=replace(tracer.footprint, noise=unweighted), templates=(), cleaning=None
+        )
     return replace(config, tracers=tracers)

@@ -4,7 +4,7 @@ import logging
 import os
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +12,11 @@ import numpy as np
 
 from ..measurement.config import Config, read_config
 from ..measurement.tracer_files import INPUT_KEYS, TRACER_KEYS
+from ..measurement.tracers import TracerInput
 from ..readers.maps import read_map
 from ..readers.options import Options
 from ..runtime.errors import InputError
-from ..runtime.files import matching_files
+from ..runtime.files import labelled_files, matching_files
 from ..runtime.quiet import quiet
 
 log = logging.getLogger(__name__)
@@ -36,13 +37,6 @@ class _Series:
     @property
     def pattern(self) -> str:
         return os.fspath(self.entry[self.key]["file"])
-
-    def labels(self) -> set[str]:
-        """The text that the * stands for in each file that there is."""
-        first, *others = map(re.escape, str(self.path("\0")).split("\0"))
-        expression = first + "(.*)" + r"\1".join(others)
-        matches = (re.fullmatch(expression, str(path), re.DOTALL) for path in matching_files(self.pattern, self.base))
-        return {match[1] for match in matches if match}
 
     def path(self, label: str) -> Path:
         return self.base / os.path.expanduser(self.pattern).replace("*", label)
@@ -88,7 +82,10 @@ class Suite:
         maps, tracers = section.section("maps", list(config.tracers)), options.section("tracers", None)
         self._series = {name: _series(name, maps, tracers.section(name, None), config) for name in config.tracers}
         self._options, self._survey = options, config
-        self._found = sorted(set().union(*(each.labels() for each in self._series.values())), key=_natural_order)
+        self._found = sorted(
+            set().union(*(labelled_files(each.pattern, each.base) for each in self._series.values())),
+            key=_natural_order,
+        )
         self.labels = list(self._found)  # a mock's number in the ensemble is its place here
         self._warn_of_gaps()
 
@@ -130,6 +127,11 @@ class Suite:
                 raise InputError(f"{path}: has no nbar, but {name} has shot noise; add it beside the pattern")
         return mock
 
+    def _as_surveyed(self, tracer: TracerInput) -> TracerInput:
+        """With the survey's completeness, where a mock's own fit of the templates has changed it."""
+        completeness = self._survey.tracers[tracer.name].footprint.completeness
+        return replace(tracer, footprint=replace(tracer.footprint, completeness=completeness))
+
     def first_readable(self) -> Config:
         """It gives the mocks' density and pixel window. Faults of the others are named when they are measured."""
         faults = []
@@ -146,5 +148,5 @@ class Suite:
                         "The mocks of %s have %.2f times the survey's shot noise, so their covariance is not its own.",
                         *(name, own.pair / wanted.pair),
                     )
-            return mock
+            return replace(mock, tracers={name: self._as_surveyed(each) for name, each in mock.tracers.items()})
         raise faults[0] if faults else InputError("simulation: maps: a * may stand only for the same text in a name")

@@ -157,6 +157,11 @@ def _bullets(title: str, items: Sequence[str]) -> list[str]:
     return ["\n".join([title, *lines])] if items else []
 
 
+def recommended_text(request: Request) -> str:
+    """The run file, without its proposal."""
+    return run_text(_centred(_first_recipe(request)))
+
+
 def init(request: Request, overwrite: bool) -> str:
     """Write the run file, and return what its user should know."""
     recipe = _first_recipe(request)

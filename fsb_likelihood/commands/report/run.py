@@ -43,6 +43,8 @@ class Summary:
 
 
 def _model_flags(model: CobayaModel, info: Mapping[str, Any], root: str) -> Iterator[str]:
+    if blinded := model.analysis.dataset.blinded:
+        yield f"The data are BLINDED: {' and '.join(blinded)}, and what follows from them, are off by a hidden amount."
     stored = beside(root, "input.yaml")
     if "post" not in info and "version" not in info and stored.is_file():
         before = read_run(stored)
@@ -130,12 +132,12 @@ def report(config: Path, folder: Path | None, overwrite: bool) -> Summary:
     names = [each.name for each in main if each.role != "derived"]
     flags = [*_model_flags(model, info, root), *chain_flags(posteriors, convergence), *fit_flags(fit)]
     for name, figure in zip(_PICTURES, _pictures(model, samples, posteriors, names, fit), strict=True):
-        save_figure(figure, folder / name)
+        save_figure(figure, folder / name, blinded=bool(model.analysis.dataset.blinded))
 
     verdict = f"Chi-squared is {fit.whole.chi2:.1f} for {fit.whole.degrees:.1f} degrees of freedom"
     verdict += "." if np.isnan(fit.whole.p_value) else f" (p = {fit.whole.p_value:.2g})."
     sections = [
-        f"# Report on {escaped(config.name)}",
+        f"# Report on {escaped(config.name)}" + " (BLINDED)" * bool(model.analysis.dataset.blinded),
         f"The data are {escaped(model.analysis.path)}, and the chain is {escaped(root)}.",
         "\n".join(f"- **Flag:** {escaped(flag)}" for flag in flags) or "Nothing is flagged.",
         "## Posteriors",

@@ -1,0 +1,172 @@
+"""The true modes that a fit of templates takes out with the contaminants, and what that does to each statistic.
+
+Cleaning removes u_i <u_i, p> from a masked field p, for some orthonormal maps u_i. With K the covariance of two masked
+fields, their pseudo-spectrum changes by the deprojection bias of NaMaster (arXiv:1809.09603, section 2.1.2):
+
+    - sum_i C[u_i, K u_i] - sum_j C[v_j, K v_j] + sum_ij <v_j, K u_i> C[u_i, v_j].
+
+The first term, over the spectrum itself, is the share that the first field loses at each multipole. An FSB loses that
+share on each of its three legs.
+"""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from ..core.redshifts import histogram_of
+from ..core.statistic import Leg, Statistic
+from ..covariance.splines import fit_correlation, spline_basis
+from ..estimator.estimator import LegSpectra
+from ..estimator.footprint import without_mean
+from ..estimator.transforms import cross_spectrum, filter_alm
+from ..runtime.arrays import ComplexArray, FloatArray
+from .survey import Survey
+
+_LOOSENESS = 9.0  # on the weight of the data against the smoothness of a guessed spectrum
+
+
+class _Bias(NamedTuple):
+    """Of a pseudo-spectrum (n_ell,)."""
+
+    first: FloatArray  # what the first field's loss alone takes from it
+    total: FloatArray
+    amplitudes: FloatArray  # (n_mode, n_mode): the covariance of the two fields' removed amplitudes
+
+
+class Restored(NamedTuple):
+    values: FloatArray  # (n_point,): the data vector, with the lost modes put back
+    kept: FloatArray  # (n_point,): the share of each point's modes that is left, by which its variance grows
+
+
+class ModeLoss:
+    """For the cleaned tracers of a survey, whose maps have the spectra `measured`."""
+
+    def __init__(self, survey: Survey, measured: LegSpectra) -> None:
+        self._estimator, self._tracers, self._measured = survey.estimator, survey.config.tracers, measured
+        self._ell = np.arange(survey.plan.lmax + 1)
+        self._stop = int(survey.plan.active_edges[-1])
+        self._mode_alms, self.shape, self.guess = cache(self._transformed), cache(self._shape), cache(self._guess)
+        self._first_bias = cache(lambda a, b: self._bias(a, b, self.shape(a, b)))
+        self._final_bias = cache(lambda a, b: self._bias(a, b, self.guess(a, b)))
+
+    def _modes(self, name: str) -> FloatArray:
+        cleaning = self._tracers[name].cleaning
+        return cleaning.modes if cleaning else np.zeros((0, self._tracers[name].footprint.mask.size))
+
+    def _transformed(self, name: str) -> list[ComplexArray]:
+        return list(map(self._estimator.transforms.analysis, self._modes(name)))
+
+    def noise(self, a: str, b: str) -> float:
+        amplitudes = self._estimator.poisson_amplitudes(Statistic((a, b)))
+        return amplitudes.pair if amplitudes else 0.0
+
+    def _overlap(self, a: str, b: str) -> float:
+        masks = self._estimator.masks
+        return masks.mean_product(masks.of(Leg((a,))), masks.of(Leg((b,))))
+
+    def _smoothed(self, name: str) -> FloatArray:
+        """A running mean of a field's measured power."""
+        return np.maximum(uniform_filter1d(self._measured.of_fields(name, name), 21), 1e-30)
+
+    def _shape(self, a: str, b: str) -> FloatArray:
+        """A first guess of the spectrum without shot noise: the sample's in a fixed cosmology, scaled to the data."""
+        from ..theory.projection.fiducial import fiducial_spectrum  # CCL is slow to import, and often not needed
+
+        nz = self._tracers[a].nz or self._tracers[b].nz
+        if nz is None:
+            return self._smoothed(a)
+        beams = [self._tracers[name].beam for name in (a, b)]
+        shape = fiducial_spectrum(histogram_of(*nz), self._ell[-1])
+        shape = shape * np.prod([np.ones(shape.size) if each is None else each[: shape.size] for each in beams], axis=0)
+        weights = self._weights(a, b) * shape * (self._ell >= self._stop // 4)
+        signal = self._measured.of_fields(a, b) - self.noise(a, b)
+        amplitude = weights @ signal / (weights @ shape)
+        return shape * (max(amplitude, (weights @ shape) ** -0.5) if a == b else amplitude)
+
+    def _weights(self, a: str, b: str) -> FloatArray:
+        """About one over the variance of the measured spectrum at each multipole."""
+        modes = (2 * self._ell + 1) * self._estimator.masks.sky_fraction(Leg((a,)), Leg((b,)))
+        return (
+            modes
+            * (self._ell >= 2)
+            * (self._ell < self._stop)
+            / ((1 + (a == b)) * self._smoothed(a) * self._smoothed(b))
+        )
+
+    def _guess(self, a: str, b: str) -> FloatArray:
+        """The `shape` times a spline through the data, in which a multipole counts as far as its modes are left."""
+        shape, noise = self.shape(a, b), self.noise(a, b)
+        kept = self._kept(a, b)
+        residuals = self._measured.of_fields(a, b) / kept - noise - shape
+        ratio = np.divide(residuals, shape, out=np.zeros_like(shape), where=shape != 0)
+        weights = _LOOSENESS * self._weights(a, b) * kept * shape**2
+        return shape * np.maximum(1 + fit_correlation(ratio, weights, spline_basis(2, self._stop, self._ell[-1])), 0.05)
+
+    def _share(self, change: FloatArray, a: str, b: str) -> FloatArray:
+        """A change of the pseudo-spectrum, as a share of its first guess."""
+        whole = (self.shape(a, b) + self.noise(a, b)) * self._overlap(a, b)
+        return np.divide(change, whole, out=np.zeros_like(whole), where=whole != 0)
+
+    def _kept(self, a: str, b: str) -> FloatArray:
+        return np.clip(1 + self._share(self._first_bias(a, b).total, a, b), 0.05, 1.5)
+
+    def _responses(self, a: str, b: str, signal: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """The sum of C[u_i, K u_i] over the modes of the field a, and <v_j, K u_i> with those of the field b."""
+        transforms, own, other = self._estimator.transforms, self._tracers[a].footprint, self._tracers[b].footprint
+        white = own.poisson.pair * own.mask**2 * own.noise_profile if a == b and own.poisson else 0.0
+        lost, amplitudes = np.zeros(self._ell.size), np.zeros((len(self._modes(a)), len(self._modes(b))))
+        is_binary = np.array_equal(own.mask, own.mask**2)
+        for row, mode, alm in zip(amplitudes, self._modes(a), self._mode_alms(a), strict=True):
+            weighted = alm if is_binary else transforms.analysis((own.mask * mode).astype(np.float32))
+            response = other.mask * transforms.synthesis(filter_alm(weighted, signal)) + white * mode
+            response = without_mean(response, other.mask).astype(np.float32)
+            lost += cross_spectrum(alm, transforms.analysis(response))
+            row[:] = transforms.pixel_area * (self._modes(b) @ response)
+        return lost, amplitudes
+
+    def _bias(self, a: str, b: str, signal: FloatArray) -> _Bias:
+        first, amplitudes = self._responses(a, b, signal)
+        total = -2 * first if a == b else -first - self._responses(b, a, signal)[0]
+        for alm, row in zip(self._mode_alms(a), amplitudes, strict=True) if amplitudes.size else ():
+            total += cross_spectrum(
+                alm, np.sum([x * each for x, each in zip(row, self._mode_alms(b), strict=True)], axis=0)
+            )
+        return _Bias(first, total, amplitudes)
+
+    def coefficient_errors(self, name: str) -> FloatArray:
+        """Of each template's coefficient, from its chance correlation with the clustering and the noise."""
+        cleaning = self._tracers[name].cleaning
+        assert cleaning is not None
+        return np.sqrt(np.einsum("ti,ij,tj->t", cleaning.gain, self._final_bias(name, name).amplitudes, cleaning.gain))
+
+    def _kept_by_fsb(self, statistic: Statistic, bands: np.ndarray) -> FloatArray:
+        plan, (product, third) = self._estimator.plan, statistic.legs
+        kept = np.ones(bands.size)
+        for name, number in (*product.factors, (third.tracers[0], None)):
+            if self._tracers[name].cleaning is None:
+                continue
+            lost = self._share(self._first_bias(name, name).first, name, name)
+            if number is None:
+                kept *= 1 - self._estimator.coupling.active_binning[bands] @ lost
+            else:
+                kept *= 1 - np.average(lost, weights=(2 * self._ell + 1) * np.abs(plan.filters[number]))
+        return kept
+
+    def restored(self, values: FloatArray) -> Restored:
+        """Spectra lose their bias, and FSBs are divided by the share that they keep."""
+        offsets, factors, kept = [], [], []
+        for statistic, bands in self._estimator.bands.items():
+            offset: FloatArray = np.zeros(bands.size)
+            share: FloatArray = np.ones(bands.size)
+            if statistic.filters:
+                share = self._kept_by_fsb(statistic, bands)
+            elif any(self._tracers[name].cleaning for name in statistic.tracers):
+                coupling, (a, b) = self._estimator.coupling, statistic.tracers
+                offset = coupling.decoupling(statistic).matrix[bands] @ self._final_bias(a, b).total
+                share = np.minimum(coupling.active_binning[bands] @ self._kept(a, b), 1.0)
+            offsets.append(offset)
+            factors.append(share if statistic.filters else np.ones(bands.size))
+            kept.append(share)
+        return Restored((values - np.concatenate(offsets)) / np.concatenate(factors), np.concatenate(kept))

@@ -1,0 +1,88 @@
+"""A tracer's maps of contaminants, such as dust or stars, brought to its own pixels and frame."""
+
+import logging
+from dataclasses import dataclass
+from pathlib import Path
+
+import healpy as hp
+import numpy as np
+
+from ..readers.maps import SkyMap, read_map
+from ..readers.options import Options
+from ..runtime.arrays import BoolArray, FloatArray
+from ..runtime.errors import InputError
+from ..runtime.files import matching_files
+from .coverage import on_pixels
+from .frames import TracerFrames
+
+log = logging.getLogger(__name__)
+
+_MOST_MISSING = 0.5  # of the mask's area
+
+
+@dataclass(frozen=True, eq=False)
+class Template:
+    name: str
+    values: FloatArray  # (n_pixel,): zero mean and unit rms within the mask, and zero outside it
+    mean: float  # of the map as it was given
+    rms: float
+
+
+def _entries(options: Options) -> list[object]:
+    """Those of `templates`, with each pattern of file names spelt out."""
+    given, entries = options.get("templates", []), list[object]()
+    for entry in given if isinstance(given, list | tuple) or np.ndim(given) == 2 else [given]:
+        details = entry if isinstance(entry, dict) else {"file": entry}
+        files = matching_files(details["file"], options.base) if isinstance(details.get("file"), str | Path) else []
+        entries += [details | {"file": path.absolute()} for path in files] if len(files) > 1 else [entry]
+    return entries
+
+
+def _filled(values: FloatArray, known: BoolArray) -> FloatArray:
+    """Each gap takes the mean of the known values in the smallest coarser pixel around it that has any."""
+    nside = coarse = hp.npix2nside(values.size)
+    filled = np.where(known, values, np.nan)
+    while coarse > 1 and hp.isnsideok(nside, nest=True) and np.isnan(filled).any():
+        coarse //= 2
+        total, share = (hp.ud_grade(hp.ud_grade(each, coarse), nside) for each in (values * known, 1.0 * known))
+        filled = np.where(np.isnan(filled) & (share > 0), total / np.maximum(share, 1e-30), filled)
+    return np.nan_to_num(filled, nan=values[known].mean())
+
+
+def _on_mask(sky: SkyMap, mask: FloatArray, frames: TracerFrames) -> FloatArray:
+    """The mean of the map's known values in each pixel, with its gaps filled."""
+    nside, is_known = hp.npix2nside(mask.size), np.isfinite(sky.values)
+    values = on_pixels(SkyMap(np.nan_to_num(sky.values), sky.origin, sky.frame), nside, frames)
+    if is_known.all():
+        return values
+    share = on_pixels(SkyMap(1.0 * is_known, sky.origin, sky.frame), nside, frames)
+    values, gaps = values / np.maximum(share, 1e-30), float(np.mean(share[mask > 0] == 0))
+    if gaps > _MOST_MISSING:
+        raise InputError(f"{sky.origin}: has no value in {gaps:.0%} of the mask; check its `frame` and `ordering`")
+    if gaps:
+        log.warning(
+            "%s: has no value in %.2g%% of the mask. It is filled from the pixels around, so contamination there is "
+            "only partly removed; to be safe, mask those pixels.",
+            sky.origin, 100 * gaps,
+        )  # fmt: skip
+    return _filled(values, share > 0) if gaps else values
+
+
+def read_templates(options: Options, mask: FloatArray, frames: TracerFrames) -> list[Template]:
+    """Those under a tracer's key `templates`. Means are weighted by the square of the mask, as the fit is."""
+    templates: list[Template] = []
+    for number, entry in enumerate(_entries(options), start=1):
+        key = f"template {number}"
+        sky = read_map(Options({key: entry}, options.where, None, options.base), key)
+        if sky.frame is None and frames.assumed != frames.analysis:
+            log.info("%s: states no frame, and is taken to be %s like its tracer.", sky.origin, frames.assumed)
+        values = _on_mask(sky, mask, frames)
+        mean = float(np.average(values, weights=mask**2))
+        rms = np.sqrt(np.average((values - mean) ** 2, weights=mask**2))
+        if rms <= 1e-7 * abs(mean):
+            log.warning("%s: is constant within the mask, so there is nothing to remove.", sky.origin)
+            continue
+        name = key if sky.origin.endswith(key) else Path(sky.origin).name
+        name += f" ({number})" * any(each.name == name for each in templates)
+        templates.append(Template(name, ((values - mean) / rms * (mask > 0)).astype(np.float32), mean, rms))
+    return templates

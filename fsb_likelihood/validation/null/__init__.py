@@ -1,0 +1,1 @@
+"""`fsb check`: null tests on a survey's own maps."""

@@ -1,0 +1,186 @@
+"""Tests that a map, or its filtered square, does not follow another map that it should know nothing of.
+
+Each statistic is a sum over pixels, <m, p>, of the masked field p times a fixed map m. Its covariance follows from the
+field's own spectrum, whatever m looks like, and allows for the modes that cleaning has removed.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+from scipy.linalg import eigh
+from scipy.spatial.transform import Rotation
+
+from ...core.redshifts import histogram_of
+from ...core.statistic import Leg
+from ...covariance.smooth import SmoothModel
+from ...estimator.estimator import Alms
+from ...estimator.footprint import without_mean
+from ...estimator.transforms import Transforms, cross_spectrum, filter_alm
+from ...measurement.mode_loss import ModeLoss
+from ...measurement.rotation import rotated_by_lookup
+from ...measurement.survey import Survey
+from ...measurement.templates import Template
+from ...runtime.arrays import FloatArray
+from ...theory.projection.folding import padded
+from ...theory.projection.limber_error import limber_error
+from .results import ERROR_MARGIN, NullTest
+
+DENSITY, SPECTRA, FSBS, ROTATED, EXCESS = (
+    "Density against each template",
+    "Cross-spectra with the templates",
+    "FSBs with a template as the unfiltered leg",
+    "Cross-spectra with a rotated convergence map",
+    "Power on the largest scales",
+)
+_N_QUANTILE = 8
+_LEAST_LEFT = 0.05  # of a combination's variance, after cleaning, for it to count
+_MODEL_MARGIN = 1.5  # by which true power on the largest scales may exceed that of our fixed cosmology
+
+
+@dataclass(frozen=True, eq=False)
+class Probed:
+    """A masked field p, and its covariance: `weights` times a field of the spectrum `signal`, plus `white` noise."""
+
+    transforms: Transforms
+    values: FloatArray
+    weights: FloatArray
+    signal: FloatArray
+    white: FloatArray | float = 0.0  # the variance of a pixel, times its area
+    removed: Sequence[FloatArray] | FloatArray = ()  # orthonormal maps
+
+    def covariance(self, maps: FloatArray) -> FloatArray:
+        """Of <m, p> for each of the `maps` (n, n_pixel)."""
+        alms, area = [self.transforms.analysis(self.weights * each) for each in maps], self.transforms.pixel_area
+        modes = (2 * np.arange(self.signal.size) + 1) * self.signal
+        signal = np.array([[modes @ cross_spectrum(one, two) for two in alms] for one in alms])
+        return signal + area * (maps * self.white) @ maps.T
+
+    def correlations(self, maps: FloatArray) -> "Correlations":
+        area = self.transforms.pixel_area
+        centred = maps - (maps @ self.weights / self.weights.sum())[:, None]
+        whole = left = self.covariance(centred)
+        if len(self.removed):
+            left = self.covariance(centred - area * (centred @ np.transpose(self.removed)) @ self.removed)
+        return Correlations(area * maps @ self.values, left, whole)
+
+
+class Correlations(NamedTuple):
+    values: FloatArray  # (n,)
+    covariance: FloatArray
+    uncleaned: FloatArray  # the covariance if no mode had been removed
+
+    def test(self, group: str, name: str, x: FloatArray) -> NullTest:
+        """Chi-squared, without the combinations that vanish by construction."""
+        sigma = np.sqrt(np.diag(self.uncleaned))
+        scale = np.outer(sigma, sigma)
+        variances, vectors = eigh(self.uncleaned / scale)
+        whitening = vectors[:, variances > 1e-3] / np.sqrt(variances[variances > 1e-3])
+        left, combinations = eigh(whitening.T @ (self.covariance / scale) @ whitening)
+        counted = left > _LEAST_LEFT
+        chi2 = float(np.sum(((self.values / sigma) @ whitening @ combinations)[counted] ** 2 / left[counted]))
+        p_value = stats.chi2.sf(chi2 / ERROR_MARGIN**2, counted.sum()) if counted.any() else 1.0
+        errors = np.sqrt(np.maximum(np.diag(self.covariance), _LEAST_LEFT * sigma**2))
+        return NullTest(group, name, chi2, int(counted.sum()), p_value, x, self.values / errors)
+
+
+def quantile_maps(template: Template, mask: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Maps m (n, n_pixel) for which <m, p> is the mean field in bins of a template; and its mean in each."""
+    inside, area = mask > 0, 4 * np.pi / mask.size
+    edges = np.unique(np.quantile(template.values[inside], np.arange(1, _N_QUANTILE) / _N_QUANTILE))
+    bins = np.searchsorted(edges, template.values) if edges.size > 1 else template.values > 0
+    members = np.array([mask * (bins == each) for each in np.unique(bins[inside])])
+    return members / (area * members @ mask)[:, None], members @ (mask * template.values) / (members @ mask)
+
+
+class MapTests:
+    """The tests of one survey's maps, whose a_lm are `alms`."""
+
+    def __init__(self, survey: Survey, alms: Alms) -> None:
+        self._survey, self._estimator, self._alms = survey, survey.estimator, alms
+        self._measured = self._estimator.leg_spectra(alms)
+        self._guesses, self.model = ModeLoss(survey, self._measured), SmoothModel(self._estimator, self._measured)
+        self._ell, self._stop = np.arange(survey.plan.lmax + 1), int(survey.plan.active_edges[-1])
+
+    def field(self, name: str) -> Probed:
+        tracer = self._survey.config.tracers[name]
+        footprint, removed = tracer.footprint, tracer.cleaning.modes if tracer.cleaning else ()
+        assert tracer.weighted_map is not None
+        white = footprint.poisson.pair * footprint.mask**2 * footprint.noise_profile if footprint.poisson else 0.0
+        values = without_mean(tracer.weighted_map, footprint.mask)
+        return Probed(
+            self._estimator.transforms, values, footprint.mask, self._guesses.guess(name, name), white, removed
+        )
+
+    def _square(self, leg: Leg) -> Probed:
+        """A filtered square. Its scatter is larger where the shot noise is."""
+        estimator, name, number = self._estimator, leg.tracers[0], leg.filters[0]
+        values = estimator.mask_product(leg, estimator.filtered_maps(self._alms)(name, number) ** 2)
+        power = np.average(
+            self.model.spectra.of_fields(name, name), weights=self._ell * estimator.plan.filters[number] ** 2
+        )
+        share, footprint = min(self._guesses.noise(name, name) / float(power), 1.0), estimator.footprints[name]
+        profile = footprint.noise_profile / footprint.mean_noise_profile(footprint.mask**2)
+        weights = estimator.masks.maps[estimator.masks.of(leg)] * (1 - share + share * profile)
+        return Probed(estimator.transforms, values, weights, self.model.spectra(leg, leg))
+
+    def _in_bands(self, masked: FloatArray, stop: int, count: int) -> tuple[FloatArray, FloatArray]:
+        """Another masked map in a few bands of ell (n, n_pixel), and their centres: <m, p> is then a cross-spectrum."""
+        transforms, edges = self._estimator.transforms, np.unique(np.geomspace(8, stop + 6, count + 1).astype(int) - 6)
+        alm = transforms.analysis(masked)
+        maps = [
+            transforms.synthesis(filter_alm(alm, 1.0 * band)) for band in np.diff(self._ell < edges[:, None], axis=0)
+        ]
+        return np.array(maps), (edges[1:] + edges[:-1] - 1) / 2
+
+    def against_templates(self, name: str) -> Iterator[NullTest]:
+        tracer, field = self._survey.config.tracers[name], self.field(name)
+        mask = tracer.footprint.mask
+        legs = [leg for leg in self._estimator.products if leg.factors == (leg.factors[0],) * 2 and name in leg.tracers]
+        squares = {leg: self._square(leg) for leg in legs} if tracer.templates else {}
+        for template in tracer.templates:
+            label = f"{name} x {template.name}"
+            maps, centres = quantile_maps(template, mask)
+            yield field.correlations(maps).test(DENSITY, label, centres)
+            maps, centres = self._in_bands(mask * template.values, self._stop, 6)
+            yield field.correlations(maps).test(SPECTRA, label, centres)
+            maps, centres = self._in_bands(mask * template.values, self._stop // 2, 3)
+            for leg, square in squares.items():
+                yield square.correlations(maps).test(FSBS, f"{label}, filter {leg.filters[0]}", centres)
+
+    def against_rotated(self, name: str, other: str) -> Iterator[NullTest]:
+        """The convergence `other` is turned about the axis along which the two masks then overlap most."""
+        lensing, field = self._survey.config.tracers[other], self.field(name)
+        assert lensing.weighted_map is not None
+        own = [without_mean(lensing.weighted_map, lensing.footprint.mask), lensing.footprint.mask]
+        for degrees in (90, 180):
+            turns = [
+                rotated_by_lookup(own, Rotation.from_euler(axis, degrees, degrees=True).as_matrix()) for axis in "xyz"
+            ]
+            turned, mask = max(turns, key=lambda pair: pair[1] @ field.weights)
+            if mask @ field.weights:
+                maps, centres = self._in_bands(turned, self._stop, 6)
+                yield field.correlations(maps).test(ROTATED, f"{name} x {other} turned by {degrees} degrees", centres)
+
+    def largest_scales(self, name: str) -> Iterator[NullTest]:
+        """Contaminants that no template describes still add power, far more there than clustering can.
+
+        The expected power has the shape of a fixed cosmology, with redshift-space distortions, and the amplitude of the
+        smaller scales. Only an excess fails.
+        """
+        nz, leg = self._survey.config.tracers[name].nz, Leg((name,))
+        assert nz is not None
+        sample = histogram_of(*nz)
+        boost = 1 + np.maximum(padded(limber_error(sample, sample), self._ell.size), 0)
+        expected = boost * self._guesses.shape(name, name) + self._guesses.noise(name, name)
+        modes = (2 * self._ell + 1) * self._estimator.masks.sky_fraction(leg, leg)
+        for start, stop in ((2, 8), (8, 16), (16, 32)):
+            if stop <= self._stop // 2 and (degrees := round(modes[start:stop].sum())) > 1:
+                ratio = np.average((self._measured(leg, leg) / expected)[start:stop], weights=modes[start:stop])
+                p_value = stats.chi2.sf(degrees * ratio / _MODEL_MARGIN, degrees)
+                point = np.array([(start + stop - 1) / 2]), np.array([(ratio - 1) * np.sqrt(degrees / 2)])
+                yield NullTest(
+                    EXCESS, f"{name}, ell = {start} to {stop - 1}", degrees * ratio, degrees, p_value, *point
+                )

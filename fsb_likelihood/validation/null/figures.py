@@ -1,0 +1,103 @@
+"""The pictures of `fsb check`."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import healpy as hp
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ...dataset.model import Dataset
+from ...measurement.survey import Survey
+from ...plots.canvas import panels
+from ...runtime.arrays import FloatArray
+from .correlations import MapTests, quantile_maps
+from .results import NullTest
+
+_SHOWN_NSIDE = 16  # an overdensity is averaged over such pixels, so that contaminants stand out from its noise
+
+
+def _draw_sky(axes: Axes, values: FloatArray, title: str, limit: float | None = None) -> None:
+    """Longitude grows to the left, and what is NaN is grey."""
+    longitude, latitude = np.linspace(-180, 180, 481), np.linspace(-90, 90, 241)
+    centres = np.meshgrid(-(longitude[1:] + longitude[:-1]) / 2, (latitude[1:] + latitude[:-1]) / 2)
+    image = values[hp.ang2pix(hp.npix2nside(values.size), *centres, lonlat=True)]
+    colours = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit} if limit else {"cmap": "viridis"}
+    mesh = axes.pcolormesh(np.radians(longitude), np.radians(latitude), image, rasterized=True, **colours)
+    axes.set(xticks=[], yticks=[], facecolor="0.85")
+    axes.set_title(title, fontsize=9, parse_math=False)
+    axes.figure.colorbar(mesh, ax=axes, shrink=0.6)
+
+
+def maps_figure(before: Survey, after: Survey) -> Figure:
+    """A row for each tracer: its mask, and its field before and after cleaning."""
+    names = after.estimator.fields
+    figure = Figure((12.5, 2.3 * len(names)), layout="constrained")
+    rows = figure.subplots(len(names), 3, squeeze=False, subplot_kw={"projection": "mollweide"})
+    for name, (first, *others) in zip(names, rows, strict=True):
+        tracer = after.config.tracers[name]
+        mask, nside = tracer.footprint.mask, tracer.footprint.nside
+        _draw_sky(first, np.where(mask > 0, mask, np.nan), f"{name}: mask ({tracer.frames.analysis})")
+
+        def averaged(values: FloatArray, nside: int = nside) -> FloatArray:
+            is_nested = hp.isnsideok(nside, nest=True)
+            return hp.ud_grade(hp.ud_grade(values, min(nside, _SHOWN_NSIDE)), nside) if is_nested else values
+
+        weights = np.where(mask > 0, averaged(mask), np.nan)
+        fields = [averaged(survey.config.weighted_maps[name]) / weights for survey in (before, after)]
+        limit = float(np.nanpercentile(np.abs(fields[0]), 98))
+        _draw_sky(others[0], fields[0], f"{name}: as given", limit)
+        if tracer.cleaning:
+            _draw_sky(others[1], fields[1], f"{name}: cleaned", limit)
+        else:
+            others[1].set_visible(False)
+    return figure
+
+
+def density_figure(survey: Survey, stages: dict[str, MapTests]) -> Figure:
+    """The mean field in bins of each template, with errors that count clustering."""
+    pairs = [(name, each) for name in survey.estimator.fields for each in survey.config.tracers[name].templates]
+    figure, all_axes = panels(len(pairs), height=2.5)
+    for axes, (name, template) in zip(all_axes, pairs, strict=True):
+        maps, centres = quantile_maps(template, survey.config.tracers[name].footprint.mask)
+        for label, tests in stages.items():
+            found = tests.field(name).correlations(maps)
+            axes.errorbar(
+                centres, found.values, np.sqrt(np.abs(np.diag(found.covariance))), fmt=".-", lw=0.8, label=label
+            )
+        axes.axhline(0, color="k", lw=0.6)
+        axes.set_title(f"{name} x {template.name}", fontsize=9, parse_math=False)
+        axes.set(xlabel="template, in its rms", ylabel="mean field")
+    all_axes[0].legend(fontsize=8)
+    return figure
+
+
+def pulls_figure(tests: Sequence[NullTest]) -> Figure:
+    """Each test's points over their errors. Tests whose names begin alike share a panel."""
+    groups = defaultdict(list)
+    for test in tests:
+        if ": amplitude" not in test.name:
+            separator = ": " if ": " in test.name else ", "
+            title, _, label = test.name.rpartition(separator) if separator in test.name else (test.name, "", "")
+            groups[title].append((label, test))
+    figure, all_axes = panels(len(groups), height=2.4)
+    for axes, (title, members) in zip(all_axes, groups.items(), strict=True):
+        axes.axhspan(-2, 2, color="0.92")
+        for label, test in members:
+            axes.plot(test.x, test.pulls, "o", ms=3.5, label=label)
+        axes.set_title(title, fontsize=8, parse_math=False)
+        axes.set(xlabel=r"$\ell$", ylabel="value / error")
+    if len(next(iter(groups.values()))) > 1:
+        all_axes[0].legend(fontsize=7)
+    return figure
+
+
+def cleaning_figure(dataset: Dataset, shifts: FloatArray) -> Figure:
+    figure, all_axes = panels(len(dataset.blocks), height=2.2)
+    for axes, (block, span) in zip(all_axes, dataset.spans(), strict=True):
+        axes.axhspan(-1, 1, color="0.92")
+        axes.plot(block.ell, shifts[span], ".-", lw=0.8)
+        axes.set_title(str(block.statistic), fontsize=9)
+        axes.set(xlabel=r"$\ell$", ylabel=r"(cleaned $-$ given) / $\sigma$")
+    return figure
