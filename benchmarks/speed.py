@@ -29,7 +29,6 @@ def estimator(mask):
     first = np.median([fresh(workloads.measurement, mask)[0] for _ in range(3)])
     yield "The paper's set-up", first, 100, "transforms"
     yield "Data vector of one more map", fresh(workloads.another_map, mask), 25, "transforms"
-    yield "Mask correction", fresh(workloads.mask_correction, mask), 1500, "transforms"
 
 
 def large(mask):
@@ -37,6 +36,11 @@ def large(mask):
         cost, memory = fresh(workloads.measurement, mask, nside)
         yield f"The paper's set-up at Nside {nside}", cost, 150, "transforms"
         yield f"Memory at Nside {nside}", memory, memory_limit, "GB"
+
+
+def correction(mask):
+    for nside in (256, 1024):
+        yield f"Mask correction at Nside {nside}", fresh(workloads.mask_correction, mask, nside), 200, "transforms"
 
 
 def theory(mask):
@@ -54,6 +58,15 @@ def recommended(mask):
         fresh(workloads.write_four_samples_with_lensing, mask, Path(folder))
         cost = fresh(workloads.recommended_step, Path(folder, "run.yaml"))
     yield "Recommended step: four samples, CMB lensing and the FSB", cost, 0.05, "runs of CAMB"
+
+
+def exact(mask):
+    for bispectrum in ("tree", "bihalofit"):
+        yield f"Cosmology step, exact, {bispectrum}", fresh(workloads.exact_step, mask, bispectrum), 2, "Limber steps"
+    with tempfile.TemporaryDirectory() as folder:
+        fresh(workloads.write_four_samples_with_lensing, mask, Path(folder))
+        cost = fresh(workloads.exact_recommended_step, Path(folder, "run.yaml"))
+    yield "Recommended step, exact", cost, 2, "Limber steps"
 
 
 def start_up(mask):
@@ -84,7 +97,8 @@ def growth(mask):
 
 
 def main():
-    parts = {part.__name__: part for part in (estimator, large, theory, recommended, start_up, demo, baseline, growth)}
+    every = (estimator, large, correction, theory, recommended, exact, start_up, demo, baseline, growth)
+    parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("mask", type=Path)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)} (default: all)")

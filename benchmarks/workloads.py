@@ -80,8 +80,8 @@ def measurement(mask_file, nside=256, filters=5, samples=1):
     return elapsed / transform_seconds(nside), memory
 
 
-def survey_of(mask_file):
-    return Survey(read_config(load_options(configuration(mask_file))))
+def survey_of(mask_file, nside=256):
+    return Survey(read_config(load_options(configuration(mask_file, nside))))
 
 
 def another_map(mask_file):
@@ -90,10 +90,10 @@ def another_map(mask_file):
     return np.median(times[1:]) / transform_seconds(256)
 
 
-def mask_correction(mask_file):
-    survey = survey_of(mask_file)
+def mask_correction(mask_file, nside):
+    survey = survey_of(mask_file, nside)
     elapsed = seconds(lambda: _calibrate(survey.estimator, ("g0",) * 3, survey.config.tracers["g0"]))
-    return elapsed / transform_seconds(256)
+    return elapsed / transform_seconds(nside)
 
 
 def baseline(mask_file):
@@ -135,8 +135,8 @@ def templates(mask_file, bispectrum):
     return ratio(lambda: projector(cosmo), unit, 200), dataset.values.size
 
 
-def cobaya_model(path, transfer_function="eisenstein_hu", bispectrum="tree", samples=1):
-    options = {"sacc_file": str(path), "bispectrum": bispectrum, "kmax_cl": None, "kmax_fsb": None}
+def cobaya_model(path, transfer_function="eisenstein_hu", bispectrum="tree", samples=1, **options):
+    options |= {"sacc_file": str(path), "bispectrum": bispectrum, "kmax_cl": None, "kmax_fsb": None}
     sampled = {"Omega_m": {"prior": [0.1, 0.6]}} | {f"g{n}_b1": {"prior": [0, 5]} for n in range(samples)}
     theory = {"fsb_likelihood.CCL": {"transfer_function": transfer_function}, "fsb_likelihood.Projection": None}
     likelihood = {"fsb_likelihood.FSBLikelihood": options}
@@ -164,6 +164,19 @@ def step(mask_file, kind, bispectrum="tree"):
         return ratio(lambda: model.logposterior([0.3, 2 + 1e-4 * next(moves)]), angular_cl_unit()[1], 500)
     unit = camb_alone if kind == "camb" else default_cosmology
     return ratio(lambda: model.logposterior([0.309 + 1e-5 * next(moves), 2.0]), unit, 15)
+
+
+def exact_step(mask_file, bispectrum):
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "data.fits")
+        fsb_likelihood.measure(configuration(mask_file) | {"output": path})
+        exact, limber = (cobaya_model(path, bispectrum=bispectrum, projection=each) for each in ("exact", "limber"))
+    moves = count()
+
+    def step_of(model):
+        return lambda: model.logposterior([0.309 + 1e-5 * next(moves), 2.0])
+
+    return ratio(step_of(exact), step_of(limber), 51)
 
 
 def write_four_samples(mask_file, path):
@@ -201,9 +214,11 @@ def write_four_samples_with_lensing(mask_file, folder):
     init(request, overwrite=True)
 
 
-def recommended_step(run_file):
+def twenty_steps(run_file, projection):
     """All three parameters move as far as in a chain, and every nuisance parameter is fitted again and drawn."""
-    model, proposal = get_model(str(run_file)), yaml_load_file(str(run_file))["sampler"]["mcmc"]["covmat"]
+    info = yaml_load_file(str(run_file))
+    info["likelihood"]["fsb_likelihood.FSBLikelihood"]["projection"] = projection
+    model, proposal = get_model(info), info["sampler"]["mcmc"]["covmat"]
     points = np.random.default_rng(0).multivariate_normal([0.816, 0.309, 0.677], proposal, 20)
 
     def steps():
@@ -211,7 +226,15 @@ def recommended_step(run_file):
             model.logposterior(point)
 
     steps()  # fills the cache of fast_camb
-    return ratio(steps, lambda: ccl.CosmologyVanillaLCDM().compute_linear_power(), 15) / len(points)
+    return steps
+
+
+def recommended_step(run_file):
+    return ratio(twenty_steps(run_file, "limber"), lambda: ccl.CosmologyVanillaLCDM().compute_linear_power(), 15) / 20
+
+
+def exact_recommended_step(run_file):
+    return ratio(twenty_steps(run_file, "exact"), twenty_steps(run_file, "limber"), 7)
 
 
 def demo():

@@ -10,6 +10,7 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
 from ..core.statistic import Leg, Statistic, commonest_tracer, filter_range
 from ..core.triangles import Quadrature
@@ -17,11 +18,14 @@ from ..runtime.arrays import ComplexArray, FloatArray
 from ..runtime.resources import progress
 from .estimator import Estimator
 from .separable import Separable, separable_fsb, shape_functions, template_coefficients
-from .transforms import Transforms, cross_spectrum, filter_alm, white_alm
+from .transforms import Transforms, cross_spectrum, filter_alm, up_to, white_alm
 
 _SEED = 7980
 _SIGNAL_TO_NOISE_PER_MODE = 0.11  # of the FSB of a CMASS-like sample
 _USELESS_ERROR = 0.3  # a factor this uncertain is drawn half way back to one
+_BUDGET = 150  # for all mocks, in full-sky transforms at the survey's Nside, or at 256 if that is higher
+_FEWEST_MOCKS, _MOST_MOCKS = 2, 48
+_LEAST_MARGIN = 48  # multipoles beyond the last band that are still analysed
 
 
 def calibration_lmax(nside: int) -> int:
@@ -50,6 +54,41 @@ def estimated_bias(estimator: Estimator, triple: tuple[str, ...]) -> float:
     return _SIGNAL_TO_NOISE_PER_MODE * float(np.sqrt(lost**2 @ modes))
 
 
+def _reach(estimator: Estimator, statistic: Statistic) -> int:
+    """The last multipole whose pseudo-spectrum matters to the bands of an FSB: two bands beyond them."""
+    plan = estimator.plan
+    start, stop = plan.padded_edges[estimator.bands[statistic][-1] + np.arange(2)]
+    return int(min(plan.lmax, stop + max(2 * (stop - start), _LEAST_MARGIN)))
+
+
+def _transforms(estimator: Estimator, triple: tuple[str, ...]) -> Transforms:
+    """Over the rings that any mask of the triple touches."""
+    square_mask = estimator.masks.maps[estimator.masks.square(triple[:2])]
+    support = square_mask + sum(estimator.footprints[name].mask for name in triple)
+    return Transforms(estimator.plan.nside, support=support)
+
+
+def mock_count(estimator: Estimator, triple: tuple[str, ...]) -> int:
+    """As many mocks as the budget pays for.
+
+    Few are enough. The noise of the factors and the errors of the data fall alike with the number of modes, so one mock
+    leaves a small part of a standard deviation at any resolution.
+    """
+    plan, rings = estimator.plan, _transforms(estimator, triple).ring_share
+
+    def transform(lmax: int) -> float:
+        """The cost of one, with the work on its pixels."""
+        return 0.15 + rings * (lmax / plan.lmax) ** 2
+
+    statistics = _fsbs(estimator, triple)
+    cost = 20 + 5 * len(set(triple)) * transform(max(_reach(estimator, each) for each in statistics))
+    for statistic in statistics:
+        stops = [filter_range(plan.filters[number])[1] for _, number in set(statistic.legs[0].factors)]
+        cost += 5 * (2 * sum(map(transform, stops)) + transform(_reach(estimator, statistic)))
+    budget = _BUDGET * max(1, 256 / plan.nside) ** 3
+    return int(np.clip(round(budget / cost), _FEWEST_MOCKS, _MOST_MOCKS))
+
+
 def _mock_maps(transforms: Transforms, spectrum: FloatArray, rng: np.random.Generator) -> Iterator[FloatArray]:
     """A Gaussian map g, then for each template but the constant one a map N for which g + N has that bispectrum."""
     ell = np.arange(spectrum.size, dtype=float)
@@ -73,6 +112,7 @@ class _MockMap:
     """One map as each tracer sees it, and the same map filtered before it is masked.
 
     `profiles` has a factor on the map for each tracer: one, or where it stands for shot noise, the noise profile.
+    The masked maps are analysed up to `lmax`.
     """
 
     def __init__(
@@ -81,13 +121,16 @@ class _MockMap:
         transforms: Transforms,
         values: FloatArray,
         profiles: Mapping[str, FloatArray | float],
+        lmax: int,
     ) -> None:
         self._transforms, self._filters, self.alms = transforms, estimator.plan.filters, {}
-        self._unmasked = Transforms(estimator.plan.nside).analysis(values - values.mean())
+        last_filtered = filter_range(np.abs(self._filters).sum(axis=0))[1] - 1
+        self._unmasked = Transforms(estimator.plan.nside).pixel_sum(values - values.mean(), last_filtered)
         for name, profile in profiles.items():
             mask = estimator.footprints[name].mask
             weighted = values * profile * mask
-            self.alms[name] = transforms.analysis((weighted - mask * (weighted.sum() / mask.sum())).astype(np.float32))
+            centred = (weighted - mask * (weighted.sum() / mask.sum())).astype(np.float32)
+            self.alms[name] = transforms.pixel_sum(centred, max(lmax, last_filtered))
 
     def filtered(self, name: str, number: int) -> FloatArray:
         """The filtered map, masked first and not masked, with shape (2, n_pixel). Valid within the masks."""
@@ -101,37 +144,36 @@ def _realisation(estimator: Estimator, triple: tuple[str, ...], spectrum: FloatA
     To first order in N, the FSB of g + N is that of (g, g, N) + (g, N, g) + (N, g, g).
     """
     nside, statistics = estimator.plan.nside, _fsbs(estimator, triple)
-    square_mask = estimator.masks.maps[estimator.masks.square(triple[:2])]
-    transforms = Transforms(nside, support=square_mask + sum(estimator.footprints[name].mask for name in triple))
+    transforms, furthest = _transforms(estimator, triple), max(_reach(estimator, each) for each in statistics)
     *signals, poisson = _mock_maps(Transforms(nside), spectrum, np.random.default_rng([_SEED, number]))
     profiles: dict[str, FloatArray | float] = dict.fromkeys(triple, 1.0)
-    gaussian, *quadratic_maps = (_MockMap(estimator, transforms, values, profiles) for values in signals)
+    gaussian, *quadratic_maps = (_MockMap(estimator, transforms, values, profiles, furthest) for values in signals)
     repeated = commonest_tracer(triple)
     if not (footprint := estimator.footprints[repeated]).uniform:
         weights = estimator.masks.maps[estimator.masks.times(*estimator.masks.pair(statistics[0]))]
         profiles[repeated] = footprint.noise_profile / footprint.mean_noise_profile(weights)
-    quadratic_maps.append(_MockMap(estimator, transforms, poisson, profiles))
+    quadratic_maps.append(_MockMap(estimator, transforms, poisson, profiles, furthest))
     both_masks = np.multiply(*(estimator.footprints[name].mask for name in triple[:2]), dtype=np.float32)
 
-    def difference_alm(leg: Leg, products: FloatArray) -> ComplexArray:
+    def difference_alm(leg: Leg, products: FloatArray, lmax: int) -> ComplexArray:
         masked_first, filtered_first = products
         difference = estimator.mask_product(leg, masked_first - both_masks * filtered_first)
-        return transforms.analysis(difference.astype(np.float32))
+        return transforms.pixel_sum(difference.astype(np.float32), lmax)
 
     parts = []
     for statistic in statistics:
-        leg, third = statistic.legs[0], triple[2]
+        leg, third, lmax = statistic.legs[0], triple[2], _reach(estimator, statistic)
         first, second = leg.factors
         linear = {factor: gaussian.filtered(*factor) for factor in {first, second}}
-        linear_product = difference_alm(leg, linear[first] * linear[second])
+        linear_product = difference_alm(leg, linear[first] * linear[second], lmax)
         pseudo = []
         for quadratic in quadratic_maps:
             mixed = linear[first] * quadratic.filtered(*second)
             mixed += mixed if first == second else linear[second] * quadratic.filtered(*first)
-            on_third_leg = cross_spectrum(linear_product, quadratic.alms[third])
-            in_product = cross_spectrum(difference_alm(leg, mixed), gaussian.alms[third])
+            on_third_leg = cross_spectrum(linear_product, up_to(quadratic.alms[third], lmax))
+            in_product = cross_spectrum(difference_alm(leg, mixed, lmax), up_to(gaussian.alms[third], lmax))
             pseudo.append(on_third_leg + in_product)
-        decoupling = estimator.coupling.decoupling(statistic).matrix[estimator.bands[statistic]]
+        decoupling = estimator.coupling.decoupling(statistic).matrix[estimator.bands[statistic], : lmax + 1]
         parts.append(np.array(pseudo) @ decoupling.T)
     return np.hstack(parts)
 
@@ -161,6 +203,13 @@ def _expected(estimator: Estimator, statistic: Statistic, spectrum: FloatArray) 
     return _Expected(windowed=fsbs @ decoupling.window[bands].T, constant=decoupling.matrix[bands] @ pseudo)
 
 
+def _pooled_variance(samples: FloatArray, sizes: list[int]) -> FloatArray:
+    """Over the mocks (n_mock, n_template, n_point). With few of them, neighbouring bands of an FSB are pooled."""
+    variances = np.split(samples.var(axis=0, ddof=1), np.cumsum(sizes)[:-1], axis=1)
+    width = 1 + 2 * (6 // len(samples))
+    return np.hstack([np.abs(uniform_filter1d(each, width, axis=1)) for each in variances])
+
+
 def mask_transfer(estimator: Estimator, triple: tuple[str, ...], spectrum: FloatArray) -> FloatArray:
     """The mean of the estimator over what its windows predict, with shape (n_template, n_point).
 
@@ -168,14 +217,15 @@ def mask_transfer(estimator: Estimator, triple: tuple[str, ...], spectrum: Float
     the shape of the signal's C_ell with its pixel window, up to `calibration_lmax`.
     """
     spectrum = spectrum / spectrum.mean() * 1e-5  # keeps every product within single precision
-    count = int(np.clip(16 * 256 // estimator.plan.nside, 16, 48))
+    count = mock_count(estimator, triple)
     samples = np.array(
         [_realisation(estimator, triple, spectrum, n) for n in progress(range(count), "Mask correction")]
     )
     expected = [_expected(estimator, each, spectrum) for each in _fsbs(estimator, triple)]
     windowed = np.hstack([each.windowed for each in expected])
     shift = samples.mean(axis=0) / windowed[:-1]
-    error = samples.std(axis=0, ddof=1) / np.sqrt(count) / windowed[:-1]
+    variance = _pooled_variance(samples, [each.constant.size for each in expected])
+    error = np.sqrt(variance / count) / windowed[:-1]
     from_mocks = 1 + shift / (1 + (error / _USELESS_ERROR) ** 2)
     constant = np.hstack([each.constant for each in expected]) / windowed[-1]
     return np.vstack([from_mocks, constant])

@@ -20,13 +20,15 @@ def alm_lmax(alm: ComplexArray) -> int:
     return int(hp.Alm.getlmax(alm.shape[-1]))
 
 
+def up_to(alm: ComplexArray, lmax: int) -> ComplexArray:
+    """The a_lm without the multipoles beyond `lmax`."""
+    return alm[_multipoles(alm_lmax(alm)) <= lmax] if lmax < alm_lmax(alm) else alm
+
+
 def filter_alm(alm: ComplexArray, weights: FloatArray) -> ComplexArray:
     """W_ell a_lm for the `weights` W, without the multipoles beyond the last one that has any weight."""
-    ell = _multipoles(alm_lmax(alm))
-    last = int(np.flatnonzero(weights)[-1]) if weights.any() else 0
-    if last < alm_lmax(alm):
-        alm, ell = alm[ell <= last], _multipoles(last)
-    return alm * weights.astype(alm.real.dtype)[ell]
+    alm = up_to(alm, int(np.flatnonzero(weights)[-1]) if weights.any() else 0)
+    return alm * weights.astype(alm.real.dtype)[_multipoles(alm_lmax(alm))]
 
 
 def cross_spectrum(first: ComplexArray, second: ComplexArray) -> FloatArray:
@@ -66,6 +68,8 @@ class Transforms:
         if support is not None:
             used = np.logical_or.reduceat(support != 0, self._rings["ringstart"].astype(int))
             self._rings = {key: values[used] for key, values in self._rings.items()}
+        # ducc0 transforms a ring and its mirror image in the other hemisphere at the cost of one.
+        self.ring_share = np.unique(np.round(np.sin(self._rings["theta"]), 12)).size / (2 * nside)
 
     def _synthesis(self, alm: ComplexArray, spin: int, mode: str) -> FloatArray:
         maps = np.zeros((2 if spin else 1, self._n_pixel), alm.real.dtype)

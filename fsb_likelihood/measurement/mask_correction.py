@@ -18,8 +18,8 @@ from .tracers import TracerInput
 
 log = logging.getLogger(__name__)
 
-_METHOD_VERSION = 1  # raise it with any change to the factors, so that cached ones are not used
-_TOLERATED_BIAS = 0.2  # standard deviations
+_METHOD_VERSION = 2  # raise it with any change to the factors, so that cached ones are not used
+_TOLERATED_BIAS = 0.05  # standard deviations
 
 
 def _is_wanted(config: Config, estimator: Estimator, triple: tuple[str, ...]) -> bool:
