@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import pyccl as ccl
@@ -30,6 +31,11 @@ class _Fit:
     names: list[str]  # of the free parameters
 
 
+@lru_cache(_AMPLITUDE_STEPS.size + 1)
+def _cosmology(z_max: float, transfer_function: str, **params: float) -> ccl.Cosmology:
+    return make_cosmology(params, z_max=z_max, transfer_function=transfer_function)
+
+
 class MockFits:
     """The likelihood's own templates, interpolated in sigma8; the rest of the cosmology is the truth.
 
@@ -45,11 +51,7 @@ class MockFits:
 
         def cosmology(**amplitude: float) -> ccl.Cosmology:
             shape = {name: params[name] for name in COSMOLOGY if name in params and name not in AMPLITUDES}
-            return make_cosmology(
-                shape | amplitude,
-                z_max=projector.z_max,
-                transfer_function=settings.transfer_function,
-            )
+            return _cosmology(projector.z_max, settings.transfer_function, **shape, **amplitude)
 
         sigma8 = params.get("sigma8") or float(ccl.sigma8(cosmology(A_s=params["A_s"])))
         templates = [projector(cosmology(sigma8=step * sigma8)) for step in _AMPLITUDE_STEPS]
