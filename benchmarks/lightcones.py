@@ -71,10 +71,10 @@ def compare_with_file(summary, path):
         print(f"{label}, ours / theirs: {ratios.mean():.3f} +- {ratios.std(ddof=1) * np.sqrt(2 / len(pairs)):.3f}")
 
 
-def model_case(data, folder, name, processes):
+def model_case(data, folder, name, count, processes):
     """Does `fsb init --kmax-fsb 0.135` find the truth, with and without the convergence?"""
     config = paired_survey(data, name)
-    config["simulation"]["output"] = folder
+    config["simulation"] |= {"output": folder} | count
     simulation = read_simulation(config, {})
     complete(simulation, Ranks(), processes, overwrite=False)
     summary = summarise(simulation, simulation.count, 1)
@@ -117,15 +117,17 @@ def main():
     parser.add_argument("output", type=Path)
     parser.add_argument("cases", nargs="*", help=f"any of {', '.join(MODELS)}, patches, lpt (default: all)")
     parser.add_argument("--processes", type=int, default=1)
+    parser.add_argument("--count", type=int, help="boxes in each case")
     arguments = parser.parse_args()
+    count = {"count": arguments.count} if arguments.count else {}
     logging.basicConfig(format="%(message)s")
     for name in arguments.cases or [*MODELS, "patches", "lpt"]:
         print(f"== {name}", flush=True)
         if name in MODELS:
-            model_case(arguments.data, arguments.output / name, name, arguments.processes)
+            model_case(arguments.data, arguments.output / name, name, count, arguments.processes)
         else:
             config = patches() if name == "patches" else lpt(arguments.data)
-            config["simulation"]["output"] = arguments.output / name
+            config["simulation"] |= {"output": arguments.output / name} | count
             print(validate(config, processes=arguments.processes), flush=True)
 
 
