@@ -34,7 +34,7 @@ DESI_KNOWN = [
 def run(module, *arguments, **environment):
     command = [sys.executable, "-m", module, *map(str, arguments)]
     done = subprocess.run(command, capture_output=True, text=True, env=os.environ | environment)
-    if done.returncode:
+    if done.returncode not in (0, 3):  # 3 is a failed null test, which is a result
         raise SystemExit(done.stdout[-2000:] + done.stderr[-2000:])
     return done.stdout
 
@@ -61,14 +61,11 @@ def effective_samples(samples, name):
 
 def nbody(data):
     """Does the default find the truth?"""
-    cases = [
-        (file, b2, flags)
-        for flags in ("", "--without k")
-        for file, b2 in (("lrg_like", 0.3), ("lrg_like_strong_b2", 1))
-    ]
+    choices = ("--without k --kmax-fsb 0.135", "--kmax-fsb 0.135", "", "--without k")
+    cases = [(file, b2, flags) for flags in choices for file, b2 in (("lrg_like", 0.3), ("lrg_like_strong_b2", 1))]
     rows = []
     for file, b2, flags in [*cases, ("boss_like", 0.3, "")]:
-        name = file + "_alone" * bool(flags)
+        name = file + "_alone" * ("without" in flags) + "_one_loop" * ("kmax" in flags)
         said = [init(name, data / f"nbody/{file}.fits.gz", *f"{NBODY} {flags}".split())]
         samples = chain(name)
         said.append(run("fsb_likelihood", "report", f"{name}.yaml", "--force"))
@@ -77,6 +74,7 @@ def nbody(data):
             f"{posterior(samples, p)} ({(samples.mean(p) - value) / samples.std(p):+.2f})" for p, value in truth.items()
         ]
         rows.append([name, *cells, *("yes" if "prior decides sigma8" in text else "no" for text in said)])
+        print(*rows[-1], file=sys.stderr)
     return markdown_table(["Data", "sigma8 (pull)", "b1", "b2", "init: prior decides", "report"], rows)
 
 
@@ -145,6 +143,7 @@ def boss(data):
             "counts": f"{data}/boss/counts_z{z}.fits",
             "mask": f"{data}/boss/mask_{sample}.fits.gz",
             "nz": f"{data}/boss/nz_z{z}.txt",
+            "templates": [f"{data}/templates/map_{each}_NSIDE64.npy" for each in ("dust", "stars")],
         }
         for name, (z, sample) in zip(slices, map(str.split, slices.values()), strict=True)
     }
@@ -153,6 +152,7 @@ def boss(data):
     tracers["kappa"]["masked_on_input"] = True
     config = {"bandpowers": {"width": 15}, "filters": {"edges": [32, 47, 62, 77, 92, 107]}, "frame": "equatorial"}
     yaml_dump_file("measure.yaml", config | {"output": "boss.fits", "tracers": tracers}, error_if_exists=False)
+    print(run("fsb_likelihood", "check", "measure.yaml", "--force"), file=sys.stderr)
     run("fsb_likelihood", "measure", "measure.yaml", "--force")
     rows, names = [], ["sigma8", *(f"{name}_b1" for name in slices), *(f"{name}_b2" for name in slices)]
     for name, flags in (("boss_galaxies", "--without kappa"), ("boss_cl", "--use cl"), ("boss", "")):

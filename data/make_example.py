@@ -21,6 +21,7 @@ def band(nside, south, north, width=360):
 
 
 def make(name, output, masks):
+    """The SACC file is kept if it exists: users' chains on it resume only while its numbers stay."""
     config = read_yaml(Path(name))
     survey = {
         tracer: {"mask": mask} | ({"nz": (Z, NZ[tracer]), "nbar": DENSITY} if tracer in NZ else {"convergence": True})
@@ -31,7 +32,8 @@ def make(name, output, masks):
         path, dtype = (entry["counts"], np.int16) if tracer in NZ else (entry["convergence"], np.float32)
         hp.write_map(path, values, dtype=dtype, coord="C", overwrite=True)
         hp.write_map(entry["mask"], masks[tracer], dtype=np.uint8, coord="C", overwrite=True)
-    fsb_likelihood.measure(config | {"output": output}, overwrite=True)
+    if not Path(output).exists():
+        fsb_likelihood.measure(config | {"output": output, "covariance": {"connected": False}})
 
 
 if __name__ == "__main__":

@@ -100,11 +100,10 @@ class LinearTerm:
     def remove(self, alms: Alms) -> FloatArray:
         """The data vector (n_point,) less the linear term.
 
-        It changes `alms`: each filtered product loses its mean over the simulations, which is the part (G, G, a).
+        Each filtered product loses its mean over the simulations, which is the part (G, G, a).
         """
         estimator = self._estimator
-        for leg, mean in self._mean_alms.items():
-            alms[leg] = alms[leg] - mean
+        alms = alms | {leg: alms[leg] - mean for leg, mean in self._mean_alms.items()}
         filtered, term = estimator.filtered_maps(alms), []
         for statistic, bands in estimator.bands.items():
             values, leg = np.zeros(bands.size), statistic.legs[0]

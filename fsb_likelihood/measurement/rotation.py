@@ -50,7 +50,9 @@ def rotated_field(values: FloatArray, matrix: FloatArray) -> FloatArray:
 
 def _pixels_under(directions: FloatArray, matrix: FloatArray, nside: int) -> IntArray:
     """The old frame's pixel in each of the new frame's directions (n, 3)."""
-    return ducc0.healpix.Healpix_Base(nside, "RING").vec2pix(directions @ matrix, nthreads=thread_count())
+    old = directions @ matrix
+    old[np.abs(old) < 1e-15] = 0.0  # ducc0 fails on a longitude that is below zero only by rounding
+    return ducc0.healpix.Healpix_Base(nside, "RING").vec2pix(old, nthreads=thread_count())
 
 
 def rotated_by_lookup(maps: Sequence[FloatArray], matrix: FloatArray) -> list[FloatArray]:

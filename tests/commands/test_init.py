@@ -111,7 +111,7 @@ def test_odd_names_go_through_to_the_report(name, fsb):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ("--kmax-fsb 0.1", "no model of ours holds above 0.055"),
+        ("--kmax-fsb 0.14", "no model of ours holds above 0.135"),
         ("--kmax-cl 0.2", "no model of ours holds above 0.135"),
         ("--kmax-cl 0.001 --use cl", "no data point is left. The cuts leave next to nothing"),
         ("--without lrg", "no data point is left"),

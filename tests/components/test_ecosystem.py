@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import cobaya
 import numpy as np
@@ -33,6 +34,7 @@ import yaml
 from fsb_likelihood import measure
 from fsb_likelihood.dataset.read import load_sacc
 from fsb_likelihood.likelihood.chains import load_chain
+from fsb_likelihood.readers.text import read_yaml
 
 FED = {"fsb_likelihood.CCL": {"transfer_function": "cobaya"}}
 BIASES = {"low_b1": 1.8, "high_b1": 2.1}
@@ -108,10 +110,17 @@ def test_example_runs(name, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("name", "stored"), [("measure", EXAMPLE), ("measure_tomography", TOMOGRAPHY), ("measure_lrg", LRG)]
+    ("name", "stored"),
+    [
+        ("measure", EXAMPLE),
+        ("measure_tomography", TOMOGRAPHY),
+        pytest.param("measure_lrg", LRG, marks=pytest.mark.slow),
+    ],
 )
-def test_example_measurements_give_the_shipped_files(name, stored, tmp_path):
-    assert_same(measure(checkout(tmp_path) / "yaml" / f"{name}.yaml"), load_sacc(stored), 1e-4)
+def test_example_measurements_give_the_shipped_files(name, stored, tmp_path, monkeypatch):
+    monkeypatch.chdir(checkout(tmp_path) / "yaml")
+    settings = read_yaml(Path(f"{name}.yaml")) | {"covariance": {"connected": stored == LRG}}
+    assert_same(measure(settings), load_sacc(stored), 1e-4)
 
 
 def test_evaluate_and_minimize():
@@ -124,7 +133,7 @@ def test_evaluate_and_minimize():
 
 @pytest.mark.slow
 def test_cobaya_doc_and_bib(tmp_path):
-    assert "# tree or bihalofit." in shell("cobaya-doc fsb_likelihood.FSBLikelihood", tmp_path)
+    assert "# tree, one_loop or bihalofit." in shell("cobaya-doc fsb_likelihood.FSBLikelihood", tmp_path)
     citations = shell(f"cobaya-bib {ROOT}/yaml/cl_tree.yaml", ROOT)
     assert all(number in citations for number in ("2409.07980", "1911.07886", "1812.05995"))
 

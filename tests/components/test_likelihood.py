@@ -206,7 +206,7 @@ def test_two_likelihoods_share_one_cosmology():
         ({"tracers": {"cmass": {"coevolution": ["b2"]}}}, {"cmass_b2": 0}, "cannot also be a parameter"),
         ({"sacc_file": "absent.fits"}, {}, "absent.fits: no such file"),
         ({"sacc_sha256": "0" * 64}, {}, "has changed"),
-        ({}, {"cmass_b3": 0}, "cmass_b3"),
+        ({}, {"cmass_b4": 0}, "cmass_b4"),
         ({}, {"cmass_b1": None}, "lacks cmass_b1"),
         ({}, {"h": None}, "lacks h"),
         ({}, {"A_s": 2e-9}, "exactly one of sigma8 and A_s"),

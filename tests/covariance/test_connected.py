@@ -28,7 +28,11 @@ def test_amplitudes_of_a_nearby_sample_scatter_as_quoted_only_with_the_connected
 def test_the_total_stays_positive_for_any_skewness(strength):
     density = (1 + lognormal(32)) ** strength
     tracers = {
-        "g": galaxies(counts=np.random.default_rng(0).poisson(20 * density / density.mean()) * 1.0, mask=cap(32)),
+        "g": galaxies(
+            overdensity=np.random.default_rng(0).poisson(20 * density / density.mean()) / 20 - 1,
+            mask=cap(32),
+            nbar=20 * density.size / (4 * np.pi),
+        ),
         "k": {"convergence": 0.1 * (lognormal(32) + lognormal(32, 1)), "mask": cap(32, -40)},
     }
     terms = covariance_terms(config(tracers=tracers, filters={"edges": [2, 14, 26, 50], "neighbours": 1}))

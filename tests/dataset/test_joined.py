@@ -63,8 +63,8 @@ def test_each_part_keeps_its_filters_bands_and_pixel_window(labels, tmp_path):
     both = sacc.concatenate_data_sets(survey(16), survey(32), labels=labels)
     assert_as_apart(both, [survey(16), survey(32)], tmp_path)
     text = describe(tmp_path / "both.fits", None)
-    assert f"part {labels[0]}: format 1; nside: 16" in text
-    assert f"part {labels[1]}: format 1; nside: 32" in text
+    assert f"part {labels[0]}: format 2; nside: 16" in text
+    assert f"part {labels[1]}: format 2; nside: 32" in text
 
 
 def test_tracers_renamed_after_the_join(tmp_path):

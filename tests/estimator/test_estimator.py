@@ -43,7 +43,10 @@ def test_quadrature_is_the_sum_over_3j_symbols():
 
 @given(st.integers(0, 1000), st.floats(0.1, 3))
 def test_fsb_scales_as_the_cube_of_the_map(seed, factor):
-    one, scaled = (measured(overdensity=each * lognormal(seed=seed)) for each in (1, factor))
+    tracers = (galaxies(overdensity=each * lognormal(seed=seed)) for each in (1, factor))
+    one, scaled = (
+        measure(config(each, covariance={"connected": False})) for each in tracers
+    )  # those know delta's scale
     powers = np.array([len(point.tracers) for point in one.data])
     assert_allclose(scaled.mean, one.mean * factor**powers, rtol=1e-8)
     assert_allclose(sigma(scaled), sigma(one) * factor**powers, rtol=1e-5)

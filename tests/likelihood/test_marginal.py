@@ -161,7 +161,7 @@ def test_mistakes_are_named(options, params, message):
 
 
 def test_later_entries_override_earlier_ones():
-    priors = {"*_b?": [0, 2], "cmass_b1": None, "cmass_bs": False}
+    priors = {"*_b?": [0, 2], "cmass_b1": None, "cmass_bs": False, "cmass_b3": False}
     found = model_of(params=COSMOLOGY, marginalise=priors).likelihood[LIKELIHOOD].analysis.priors
     assert found == {"cmass_b1": Prior(), "cmass_b2": Prior(0, 2)}
 
