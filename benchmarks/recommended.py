@@ -7,6 +7,7 @@ DATA is the folder of survey files. Finished chains in OUTPUT are kept, except t
 
 import argparse
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -18,6 +19,7 @@ import pyccl as ccl
 from cobaya.yaml import yaml_dump_file, yaml_load_file
 from hamiltonian import hamiltonian_samples
 
+from fsb_likelihood.dataset.read import load_sacc
 from fsb_likelihood.likelihood.chains import beside, load_chain
 from fsb_likelihood.runtime.markdown import markdown_table
 
@@ -164,8 +166,33 @@ def boss(data):
     return markdown_table(["Run", *names], rows)
 
 
+def blinded(_):
+    """Does a fit move by the hidden shift, and fit as well as before?"""
+    files = {"true": Path(__file__).parents[1] / "data/lrg.sacc.fits"}
+    fits, rows = {}, []
+    for name in ("first", "second"):
+        Path(f"{name}.txt").write_text(f"the {name} secret")
+        files[name] = Path(f"{name}.fits")
+        run("fsb_likelihood", "blind", files["true"], "--secret", f"{name}.txt", "-o", files[name], "--force")
+    for name, path in files.items():
+        init(name, path)
+        samples, said = chain(name), run("fsb_likelihood", "report", f"{name}.yaml", "--force")
+        fits[name] = samples, float(re.search(r"Chi-squared is ([\d.]+)", said)[1])
+    true, true_chi2 = fits.pop("true")
+    for name, (samples, chi2) in fits.items():
+        said = run("fsb_likelihood", "unblind", files[name], "--secret", f"{name}.txt", "-o", "back.fits", "--force")
+        is_restored = np.array_equal(load_sacc(Path("back.fits")).mean, load_sacc(files["true"]).mean)
+        for p, hidden in re.findall(r"(\w+) by ([-+][\d.]+\d)", said):
+            moved = samples.mean(p) - true.mean(p)
+            miss = (moved - float(hidden)) / samples.std(p)
+            rows.append(
+                [name, p, hidden, f"{moved:+.4f}", f"{miss:+.2f}", f"{chi2 - true_chi2:+.1f}", str(is_restored)]
+            )
+    return markdown_table(["Secret", "Parameter", "Hidden", "Found", "Miss / sigma", "Chi-squared", "Restored"], rows)
+
+
 def main():
-    parts = {part.__name__: part for part in (nbody, desi, boss, sampled)}
+    parts = {part.__name__: part for part in (nbody, desi, boss, blinded, sampled)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("output", type=Path)

@@ -115,16 +115,24 @@ class MapTests:
         )
 
     def _square(self, leg: Leg) -> Probed:
-        """A filtered square. Its scatter is larger where the shot noise is."""
+        """A filtered square, less the mean that it has in each place.
+
+        That mean is the local variance of the masked field, smoothed by the square of the filter's kernel. It is low
+        near holes and edges, which often follow a template, and high where the shot noise is, as is the scatter.
+        """
         estimator, name, number = self._estimator, leg.tracers[0], leg.filters[0]
-        values = estimator.mask_product(leg, estimator.filtered_maps(self._alms)(name, number) ** 2)
+        transforms, quadrature = estimator.transforms, estimator.quadrature
         power = np.average(
             self.model.spectra.of_fields(name, name), weights=self._ell * estimator.plan.filters[number] ** 2
         )
         share, footprint = min(self._guesses.noise(name, name) / float(power), 1.0), estimator.footprints[name]
         profile = footprint.noise_profile / footprint.mean_noise_profile(footprint.mask**2)
-        weights = estimator.masks.maps[estimator.masks.of(leg)] * (1 - share + share * profile)
-        return Probed(estimator.transforms, values, weights, self.model.spectra(leg, leg))
+        variance, mask = 1 - share + share * profile, estimator.masks.maps[estimator.masks.of(leg)]
+        smoothing = quadrature.spectrum(quadrature.correlation(estimator.plan.filters[number]) ** 2)
+        mean = transforms.synthesis(filter_alm(transforms.analysis(footprint.mask**2 * variance), smoothing))
+        square = estimator.filtered_maps(self._alms)(name, number) ** 2
+        values = estimator.mask_product(leg, square - mean * (mask @ square) / (mask @ mean))
+        return Probed(transforms, values, mask * variance, self.model.spectra(leg, leg))
 
     def _in_bands(self, masked: FloatArray, stop: int, count: int) -> tuple[FloatArray, FloatArray]:
         """Another masked map in a few bands of ell (n, n_pixel), and their centres: <m, p> is then a cross-spectrum."""

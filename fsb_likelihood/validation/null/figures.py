@@ -23,7 +23,7 @@ def _draw_sky(axes: Axes, values: FloatArray, title: str, limit: float | None = 
     longitude, latitude = np.linspace(-180, 180, 481), np.linspace(-90, 90, 241)
     centres = np.meshgrid(-(longitude[1:] + longitude[:-1]) / 2, (latitude[1:] + latitude[:-1]) / 2)
     image = values[hp.ang2pix(hp.npix2nside(values.size), *centres, lonlat=True)]
-    colours = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit} if limit else {"cmap": "viridis"}
+    colours = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit} if limit else {"cmap": "viridis", "vmin": 0}
     mesh = axes.pcolormesh(np.radians(longitude), np.radians(latitude), image, rasterized=True, **colours)
     axes.set(xticks=[], yticks=[], facecolor="0.85")
     axes.set_title(title, fontsize=9, parse_math=False)
