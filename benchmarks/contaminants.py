@@ -99,7 +99,8 @@ def kept(path, work, *arguments):
 
 
 def cleaning_table(mocks, picture):
-    stacked = {key: np.array([each[key] for each in mocks]) for key in mocks[0]}
+    keys = dict.fromkeys(key for each in mocks for key in each)  # a b1 that is too poorly measured has no pull
+    stacked = {key: np.array([each[key] for each in mocks if key in each]) for key in keys}
     unspoilt, is_fsb, rows = stacked["unspoilt"], mocks[0]["is_fsb"], []
     fits = [key.split(": ")[1] for key in stacked if key.startswith("unspoilt: ")]
     figure, (axes,) = panels(1, height=3.2)

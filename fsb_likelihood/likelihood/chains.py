@@ -49,6 +49,11 @@ def load_chain(root: str) -> getdist.MCSamples:
             samples = getdist.loadMCSamples(path, no_cache=True, settings={"ignore_rows": burn_in(root)})
     except (OSError, ValueError, getdist.chains.WeightedSampleError) as error:
         raise InputError(f"{root}: holds no chain that can be read; give the run's `output` ({error})") from error
+    except UnboundLocalError as error:
+        raise InputError(
+            f"{root}: GetDist cannot read a prior without min, max, loc or scale. Add `loc: 0` to each such prior, "
+            "such as a loguniform one, in the chain's .updated.yaml"
+        ) from error
     if samples.properties.float("temperature", 1) != 1:
         samples.cool()
     return samples

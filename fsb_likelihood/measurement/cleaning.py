@@ -8,6 +8,7 @@ is divided by it, and the completeness is multiplied by it. The additive way is 
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,7 +21,8 @@ log = logging.getLogger(__name__)
 
 METHODS = ("multiplicative", "additive", False)
 _COLLINEAR = 1e-8  # the variance of a combination of templates below which it is round-off
-_KNEE, _FLOOR = 0.3, 0.02  # below the first, f bends away from zero and tends to the second
+_KNEE, _FLOOR = 0.3, 0.02  # below the first, f bends away from zero and tends to the second, and a pixel is masked
+_MOST_MASKED = 0.2  # of the mask's pixels
 _VISIBLE_CURVATURE = 1e-3  # the rms of f's second order above which that is fitted too
 _PIXELS_PER_TEMPLATE = 20
 
@@ -31,6 +33,7 @@ class Cleaning:
     coefficients: FloatArray  # (n_template,): the change in the field for one rms of each template
     modes: FloatArray  # (n_mode, n_pixel): the masked maps that were removed, orthonormal on the sphere
     gain: FloatArray  # (n_template, n_mode): from a masked field's amplitudes of those to the coefficients
+    given_mask: FloatArray  # with the pixels that cleaning has masked
 
 
 def _whitening(columns: FloatArray, weights: FloatArray) -> FloatArray:
@@ -83,42 +86,76 @@ def _multiplicative(delta: FloatArray, basis: FloatArray, weights: FloatArray) -
     return _link(amplitudes[0] + basis @ amplitudes[1:])[0], amplitudes[1:], basis
 
 
+class _Fit(NamedTuple):
+    """Over the pixels of a mask."""
+
+    basis: FloatArray  # (n_pixel, n_mode): orthonormal, and of zero mean
+    amplitudes: FloatArray  # (n_mode,)
+    to_templates: FloatArray  # (n_template, n_mode): from the amplitudes to the coefficients
+    modulation: FloatArray  # f; one for additive cleaning
+
+
+def _fit(weighted_map: FloatArray, mask: FloatArray, templates: Sequence[Template], method: str) -> _Fit:
+    inside = mask > 0
+    if inside.sum() < _PIXELS_PER_TEMPLATE * len(templates):
+        raise InputError(f"{len(templates)} templates are too many for a mask of {inside.sum()} pixels")
+    field, weights = weighted_map[inside] / mask[inside], mask[inside] ** 2 / np.sum(mask**2)
+    columns = np.array([each.values[inside] for each in templates], float).T
+    columns -= weights @ columns
+    whitening = _whitening(columns, weights)
+    basis = columns @ whitening
+    if method == "additive":
+        return _Fit(basis, basis.T @ (weights * field), whitening, np.ones(field.size))
+    modulation, amplitudes, basis = _multiplicative(field, basis, weights)
+    to_templates = np.pad(whitening, [(0, 0), (0, basis.shape[1] - whitening.shape[1])])
+    return _Fit(basis, amplitudes, to_templates, modulation)
+
+
+def _fit_with_mask(
+    weighted_map: FloatArray, given: FloatArray, templates: Sequence[Template], method: str
+) -> tuple[_Fit, FloatArray]:
+    """The fit, and the mask without the pixels where f is small: dividing by it there would magnify its errors."""
+    mask = given.copy()
+    while (weak := (fit := _fit(weighted_map, mask, templates, method)).modulation < _KNEE).any():
+        mask[np.flatnonzero(mask)[weak]] = 0
+        if np.count_nonzero(mask) < (1 - _MOST_MASKED) * np.count_nonzero(given):
+            raise InputError(
+                f"its templates leave under {_KNEE:.0%} of the galaxies in over {_MOST_MASKED:.0%} of the mask; "
+                "mask those parts, or give their depth as `completeness`"
+            )
+    return fit, mask
+
+
 def cleaned(
     weighted_map: FloatArray, footprint: Footprint, templates: Sequence[Template], method: str, where: str
 ) -> tuple[FloatArray, Footprint, Cleaning]:
     """The masked field and its footprint without the templates, and what was taken out."""
-    inside = footprint.mask > 0
-    mask, field = footprint.mask[inside], weighted_map[inside] / footprint.mask[inside]
-    if mask.size < _PIXELS_PER_TEMPLATE * len(templates):
-        raise InputError(f"{where}: {len(templates)} templates are too many for a mask of {mask.size} pixels")
-    weights, columns = mask**2 / (mask @ mask), np.array([each.values[inside] for each in templates], float).T
-    whitening = _whitening(columns, weights)
-    if repeats := len(templates) - whitening.shape[1]:
+    try:
+        fit, mask = _fit_with_mask(weighted_map, footprint.mask, templates, method)
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
+    if repeats := len(templates) - np.linalg.matrix_rank(fit.to_templates):
         log.info("%s: %d of its templates are combinations of others, and share their coefficients.", where, repeats)
-    basis, result = columns @ whitening, np.zeros_like(weighted_map)
-    if method == "additive":
-        amplitudes = basis.T @ (weights * field)
-        result[inside] = mask * (field - basis @ amplitudes)
-    else:
-        try:
-            modulation, amplitudes, basis = _multiplicative(field, basis, weights)
-        except InputError as error:
-            raise InputError(f"{where}: {error}") from None
-        if weak := np.count_nonzero(modulation < _KNEE):
-            log.warning(
-                "%s: its templates leave under %.0f%% of the galaxies in %d pixels, which are then very noisy and "
-                "poorly fitted; mask them.",
-                where, 100 * _KNEE, weak,
-            )  # fmt: skip
-        completeness = footprint.completeness[inside]
-        mean_density = np.average(1 + field, weights=completeness)
-        factor = np.ones_like(weighted_map)
-        factor[inside] = modulation / np.average(modulation, weights=completeness)
-        result[inside] = mask * ((1 + field) / (mean_density * factor[inside]) - 1)
-        footprint = replace(footprint, completeness=footprint.completeness * factor)
+    if masked := np.count_nonzero(footprint.mask) - np.count_nonzero(mask):
+        log.warning(
+            "%s: its templates leave under %.0f%% of the galaxies in %d pixels, which are now masked.",
+            where, 100 * _KNEE, masked,
+        )  # fmt: skip
 
-    norm = np.sqrt(4 * np.pi * np.mean(footprint.mask**2))
-    modes = np.zeros((basis.shape[1], inside.size), np.float32)
-    modes[:, inside] = basis.T * mask / norm
-    to_templates = np.pad(whitening, [(0, 0), (0, basis.shape[1] - whitening.shape[1])])
-    return result, footprint, Cleaning(method, to_templates @ amplitudes, modes, to_templates / norm)
+    given_mask, inside, result = footprint.mask, mask > 0, np.zeros_like(weighted_map)
+    field = weighted_map[inside] / mask[inside]
+    if method == "additive":
+        result[inside] = mask[inside] * (field - fit.basis @ fit.amplitudes)
+    else:
+        factor, completeness = np.zeros_like(mask), footprint.completeness[inside]
+        factor[inside] = fit.modulation * np.average(1 + field, weights=completeness)
+        factor /= np.average(fit.modulation, weights=completeness)
+        result[inside] = mask[inside] * ((1 + field) / factor[inside] - 1)
+        square_mask = None if footprint.square_mask is None else footprint.square_mask * inside
+        footprint = replace(footprint, mask=mask, completeness=footprint.completeness * factor, square_mask=square_mask)
+
+    norm = np.sqrt(4 * np.pi * np.mean(mask**2))
+    modes = np.zeros((fit.basis.shape[1], inside.size), np.float32)
+    modes[:, inside] = fit.basis.T * mask[inside] / norm
+    coefficients = fit.to_templates @ fit.amplitudes
+    return result, footprint, Cleaning(method, coefficients, modes, fit.to_templates / norm, given_mask)

@@ -17,7 +17,7 @@ from scipy.ndimage import uniform_filter1d
 
 from ..core.redshifts import histogram_of
 from ..core.statistic import Leg, Statistic
-from ..covariance.splines import fit_correlation, spline_basis
+from ..covariance.splines import fit_correlation, fit_power, spline_basis
 from ..estimator.estimator import LegSpectra
 from ..estimator.footprint import without_mean
 from ..estimator.transforms import cross_spectrum, filter_alm
@@ -49,7 +49,7 @@ class ModeLoss:
         self._stop = int(survey.plan.active_edges[-1])
         self._mode_alms, self.shape, self.guess = cache(self._transformed), cache(self._shape), cache(self._guess)
         self._first_bias = cache(lambda a, b: self._bias(a, b, self.shape(a, b)))
-        self._final_bias = cache(lambda a, b: self._bias(a, b, self.guess(a, b)))
+        self._final_bias = cache(lambda a, b: self._bias(a, b, self._fitted(a) if a == b else self.guess(a, b)))
 
     def _modes(self, name: str) -> FloatArray:
         cleaning = self._tracers[name].cleaning
@@ -71,14 +71,22 @@ class ModeLoss:
         return np.maximum(uniform_filter1d(self._measured.of_fields(name, name), 21), 1e-30)
 
     def _shape(self, a: str, b: str) -> FloatArray:
-        """A first guess of the spectrum without shot noise: the sample's in a fixed cosmology, scaled to the data."""
+        """A first guess of the spectrum without shot noise: the sample's in a fixed cosmology, scaled to the data.
+
+        An auto-spectrum has its redshift-space distortions, which multiply it several times where templates are strong.
+        """
         from ..theory.projection.fiducial import fiducial_spectrum  # CCL is slow to import, and often not needed
+        from ..theory.projection.folding import padded
+        from ..theory.projection.limber_error import limber_error
 
         nz = self._tracers[a].nz or self._tracers[b].nz
         if nz is None:
             return self._smoothed(a)
         beams = [self._tracers[name].beam for name in (a, b)]
-        shape = fiducial_spectrum(histogram_of(*nz), self._ell[-1])
+        sample = histogram_of(*nz)
+        shape = fiducial_spectrum(sample, self._ell[-1])
+        if a == b:
+            shape = shape * (1 + np.maximum(padded(limber_error(sample, sample), shape.size), 0))
         shape = shape * np.prod([np.ones(shape.size) if each is None else each[: shape.size] for each in beams], axis=0)
         weights = self._weights(a, b) * shape * (self._ell >= self._stop // 4)
         signal = self._measured.of_fields(a, b) - self.noise(a, b)
@@ -96,13 +104,25 @@ class ModeLoss:
         )
 
     def _guess(self, a: str, b: str) -> FloatArray:
-        """The `shape` times a spline through the data, in which a multipole counts as far as its modes are left."""
+        """The `shape` times a spline through the data, so stiff that a contaminant's power hardly moves it.
+
+        A multipole counts as far as its modes are left.
+        """
         shape, noise = self.shape(a, b), self.noise(a, b)
         kept = self._kept(a, b)
         residuals = self._measured.of_fields(a, b) / kept - noise - shape
         ratio = np.divide(residuals, shape, out=np.zeros_like(shape), where=shape != 0)
         weights = _LOOSENESS * self._weights(a, b) * kept * shape**2
         return shape * np.maximum(1 + fit_correlation(ratio, weights, spline_basis(2, self._stop, self._ell[-1])), 0.05)
+
+    def _fitted(self, name: str) -> FloatArray:
+        """A cleaned field's spectrum. Unlike `guess`, it follows the data on the largest scales too."""
+        kept, leg = self._kept(name, name), Leg((name,))
+        measured, shape = self._measured.of_fields(name, name) / kept, self.shape(name, name)
+        modes = (2 * self._ell + 1) * self._estimator.masks.sky_fraction(leg, leg) * kept
+        modes *= (self._ell >= 2) & (self._ell < self._stop) & (shape > 0)
+        basis = spline_basis(2, self._stop, self._ell[-1])
+        return shape * fit_power(measured, np.maximum(shape, 1e-30), modes, basis, offset=self.noise(name, name))
 
     def _share(self, change: FloatArray, a: str, b: str) -> FloatArray:
         """A change of the pseudo-spectrum, as a share of its first guess."""

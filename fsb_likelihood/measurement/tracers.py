@@ -140,7 +140,8 @@ def _in_analysis_frame(tracer: TracerInput) -> TracerInput:
     templates = [replace(each, values=rotated_by_lookup([each.values], matrix)[0]) for each in tracer.templates]
     cleaning = tracer.cleaning
     if cleaning:
-        cleaning = replace(cleaning, modes=np.array(rotated_by_lookup(list(cleaning.modes), matrix)))
+        given_mask, *modes = rotated_by_lookup([cleaning.given_mask, *cleaning.modes], matrix)
+        cleaning = replace(cleaning, modes=np.array(modes), given_mask=given_mask)
     tracer = replace(tracer, footprint=footprint, templates=templates, cleaning=cleaning)
     if tracer.weighted_map is None:
         return tracer

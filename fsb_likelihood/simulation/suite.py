@@ -15,6 +15,7 @@ from ..measurement.tracer_files import INPUT_KEYS, TRACER_KEYS
 from ..measurement.tracers import TracerInput
 from ..readers.maps import read_map
 from ..readers.options import Options
+from ..runtime.arrays import FloatArray
 from ..runtime.errors import InputError
 from ..runtime.files import labelled_files, matching_files
 from ..runtime.quiet import quiet
@@ -75,6 +76,10 @@ def _series(name: str, maps: Options, own: Options, config: Config) -> _Series:
     return _Series(entry | changes.values | {key: details}, key, maps.base)
 
 
+def _given_mask(tracer: TracerInput) -> FloatArray:
+    return tracer.cleaning.given_mask if tracer.cleaning else tracer.footprint.mask
+
+
 class Suite:
     """The mocks under `simulation: maps`. A mock is the files in which the * stands for the same text, its label."""
 
@@ -121,16 +126,16 @@ class Suite:
             own = mock.tracers[name].footprint
             if tracer.kind != mock.tracers[name].kind:
                 raise InputError(f"{path}: is read as {mock.tracers[name].kind.name}, but {name} is {tracer.kind.name}")
-            if not np.allclose(own.mask, tracer.footprint.mask, rtol=1e-5):
+            if not np.allclose(_given_mask(mock.tracers[name]), _given_mask(tracer), rtol=1e-5):
                 raise InputError(f"{path}: does not cover the mask of {name} as the survey does")
             if tracer.footprint.poisson and not own.poisson:
                 raise InputError(f"{path}: has no nbar, but {name} has shot noise; add it beside the pattern")
         return mock
 
     def _as_surveyed(self, tracer: TracerInput) -> TracerInput:
-        """With the survey's completeness, where a mock's own fit of the templates has changed it."""
-        completeness = self._survey.tracers[tracer.name].footprint.completeness
-        return replace(tracer, footprint=replace(tracer.footprint, completeness=completeness))
+        """With the survey's masks and completeness, where a mock's own fit of the templates has changed them."""
+        footprint = self._survey.tracers[tracer.name].footprint
+        return replace(tracer, footprint=replace(footprint, noise=tracer.footprint.noise))
 
     def first_readable(self) -> Config:
         """It gives the mocks' density and pixel window. Faults of the others are named when they are measured."""

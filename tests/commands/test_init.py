@@ -162,3 +162,17 @@ def test_n_body_galaxies_give_the_truth(name, b2, fsb):
         assert samples.mean(parameter) == pytest.approx(truth, abs=0.5 * samples.std(parameter))
         assert samples.std(parameter) == pytest.approx(float(cells(forecast, parameter)[2]), rel=0.15)
     assert samples.std("sigma8") < 0.04
+
+
+@pytest.mark.slow
+def test_the_one_loop_analysis_runs_and_is_reported(fsb):
+    """Its prior on sigma8 is log-uniform, which Cobaya, GetDist and the report must all read."""
+    fsb(f"init data/lrg.sacc.fits --kmax-fsb 0.06 --free sigma8 --set lrg_dz=0 {QUICK}")
+    info = yaml_load_file("run.yaml")
+    assert info["likelihood"][LIKELIHOOD]["bispectrum"] == "one_loop"
+    info["sampler"]["mcmc"] |= {"max_samples": 60, "seed": 0}
+    cobaya.run(info)
+    assert re.search(r"\| sigma8 +\| 0\.[789]\d+ \+-", fsb("report run.yaml"))
+    stored = Path("chains/run.updated.yaml")
+    stored.write_text(stored.read_text().replace("      loc: 0\n", ""))
+    assert "Add `loc: 0`" in fsb("plot data/lrg.sacc.fits --chains chains/run", 1)

@@ -100,7 +100,8 @@ def _sampled(recipe: Recipe) -> dict[str, dict[str, Any]]:
         lowest, highest = FLAT_PRIORS[name] if name in cosmology else (0.0, _rounded(5 * start, 1))
         entry: dict[str, Any] = {"prior": {"min": lowest, "max": highest}, "ref": start}
         if recipe.selection.one_loop and name in WIDE_AMPLITUDES:
-            entry["prior"] = {"dist": "loguniform", **dict(zip("ab", WIDE_AMPLITUDES[name], strict=True))}
+            lowest, highest = WIDE_AMPLITUDES[name]
+            entry["prior"] = {"dist": "loguniform", "a": lowest, "b": highest, "loc": 0}  # GetDist needs the loc
         if recipe.proposal is not None:
             entry["ref"] = {"dist": "norm", "loc": start, "scale": _rounded(recipe.proposal[place, place] ** 0.5 / 4)}
         entries[name] = entry | ({"latex": LABELS[name]} if name in cosmology else {})

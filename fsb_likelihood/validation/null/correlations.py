@@ -13,7 +13,6 @@ from scipy import stats
 from scipy.linalg import eigh
 from scipy.spatial.transform import Rotation
 
-from ...core.redshifts import histogram_of
 from ...core.statistic import Leg
 from ...covariance.smooth import SmoothModel
 from ...estimator.estimator import Alms
@@ -24,8 +23,6 @@ from ...measurement.rotation import rotated_by_lookup
 from ...measurement.survey import Survey
 from ...measurement.templates import Template
 from ...runtime.arrays import FloatArray
-from ...theory.projection.folding import padded
-from ...theory.projection.limber_error import limber_error
 from .results import ERROR_MARGIN, NullTest
 
 DENSITY, SPECTRA, FSBS, ROTATED, EXCESS = (
@@ -178,11 +175,8 @@ class MapTests:
         The expected power has the shape of a fixed cosmology, with redshift-space distortions, and the amplitude of the
         smaller scales. Only an excess fails.
         """
-        nz, leg = self._survey.config.tracers[name].nz, Leg((name,))
-        assert nz is not None
-        sample = histogram_of(*nz)
-        boost = 1 + np.maximum(padded(limber_error(sample, sample), self._ell.size), 0)
-        expected = boost * self._guesses.shape(name, name) + self._guesses.noise(name, name)
+        leg = Leg((name,))
+        expected = self._guesses.shape(name, name) + self._guesses.noise(name, name)
         modes = (2 * self._ell + 1) * self._estimator.masks.sky_fraction(leg, leg)
         for start, stop in ((2, 8), (8, 16), (16, 32)):
             if stop <= self._stop // 2 and (degrees := round(modes[start:stop].sum())) > 1:

@@ -1,0 +1,93 @@
+"""`fsb check`, on maps with known faults."""
+
+from pathlib import Path
+
+import healpy as hp
+import numpy as np
+import pytest
+from support import NZ, Z, cap, config, counts, galaxies, lognormal
+
+import yaml
+from fsb_likelihood import simulate_maps
+from fsb_likelihood.measurement.config import load_options, read_config
+from fsb_likelihood.measurement.survey import Survey
+from fsb_likelihood.validation.null.correlations import DENSITY, EXCESS, FSBS, ROTATED, MapTests
+from fsb_likelihood.validation.null.report import null_tests
+from fsb_likelihood.validation.null.splits import SPLITS
+
+NSIDE = 32
+MASK = cap(NSIDE, -40, 330)
+DUST = hp.smoothing(lognormal(NSIDE, 11), fwhm=0.3)
+DUST = (DUST - DUST.mean()) / DUST.std()
+LAYOUT = {"bandpowers": {"width": 12}, "filters": {"edges": [14, 38, 62]}}
+
+
+def mock(index=0):
+    tracer = {"mask": np.ones(MASK.size), "nz": (Z, NZ), "nbar": 1e6}
+    return simulate_maps(config(tracer, simulation={"kind": "gaussian", "params": {"g_b1": 2}}, **LAYOUT), index)["g"]
+
+
+def survey_of(values, others=None, layout=LAYOUT, **entry):
+    tracers = {"g": galaxies(**{"counts": values * 1.0, "mask": MASK} | entry)} | (others or {})
+    survey = Survey(read_config(load_options(config(tracers=tracers, **layout))))
+    return survey, MapTests(survey, survey.transform_data())
+
+
+def failed(*arguments, **entry):
+    return {test.group for test in null_tests(*survey_of(*arguments, **entry)).failures}
+
+
+def test_a_contaminant_fails_until_it_is_cleaned():
+    spoilt = mock() * np.exp(-0.07 * DUST)
+    assert {DENSITY, EXCESS} <= failed(spoilt, templates=[DUST], cleaning=False)
+    assert EXCESS in failed(spoilt)
+    assert not failed(spoilt, templates=[DUST])
+
+
+def test_a_hemisphere_that_clusters_more_fails():
+    values, north = mock(), hp.pix2vec(NSIDE, np.arange(MASK.size))[2] > 0
+    assert SPLITS in failed(np.where(north, values + 0.5 * (values - values.mean()), values))
+
+
+def test_a_pattern_that_survives_rotation_fails():
+    """Stripes of constant latitude, in both maps."""
+    stripes = np.cos(20 * hp.pix2ang(NSIDE, np.arange(MASK.size))[0])
+    lensing = {"k": {"convergence": 0.1 * lognormal(NSIDE, 3) + 0.05 * stripes, "mask": MASK}}
+    assert ROTATED not in failed(mock(), lensing)
+    assert ROTATED in failed(mock() * (1 + 0.05 * stripes), lensing)
+
+
+@pytest.mark.slow
+def test_p_values_of_clean_mocks_are_fair():
+    tests = [test for index in range(20) for test in null_tests(*survey_of(mock(index), templates=[DUST])).tests]
+    p_values = np.array([test.p_value for test in tests])
+    assert np.mean(p_values < 0.05) < 0.06
+    assert np.mean(p_values < 0.5) > 0.25
+
+
+@pytest.mark.slow
+def test_holes_that_follow_a_template_are_no_fault():
+    stars = hp.smoothing(1 + lognormal(128, 99), fwhm=0.2) ** 4
+    mask = cap(128) * (np.random.default_rng(1).random(stars.size) > 0.2 * stars / stars.mean())
+    layout, pulls = {"bandpowers": {"width": 30}, "filters": {"edges": [62, 152, 242]}}, []
+    for seed in range(4):
+        _, maps = survey_of(counts(128, seed), layout=layout, mask=mask, templates=[stars], cleaning=False)
+        pulls += [test.pulls[0] for test in maps.against_templates("g") if test.group == FSBS]
+    assert abs(np.mean(pulls)) < 1.2  # -2.5 if the square's mean were taken as uniform
+
+
+@pytest.mark.parametrize(
+    ("cleaning", "status"), [pytest.param(False, 3, marks=pytest.mark.slow), ("multiplicative", 0)]
+)
+def test_the_command_writes_its_page(cleaning, status, fsb):
+    for name, values in {"counts": mock() * np.exp(-0.07 * DUST), "mask": MASK, "a|<b>": DUST}.items():
+        np.save(f"{name}.npy", values)
+    tracer = {"counts": "counts.npy", "mask": "mask.npy", "nz": "data/lrg_nz.txt", "templates": ["a|<b>.npy"]}
+    Path("g.yaml").write_text(yaml.safe_dump(LAYOUT | {"tracers": {"g": tracer | {"cleaning": cleaning}}}))
+    fsb("check g.yaml", status)
+    page = Path("g_check/report.md").read_text()
+    assert ("FAIL" in page) == bool(status)
+    assert ("What cleaning does" in page) == bool(cleaning)
+    assert r"a\|\<b\>" in page
+    assert {f"({path.name})" in page for path in Path("g_check").glob("*.png")} == {True}
+    assert "--force" in fsb("check g.yaml", 1)
