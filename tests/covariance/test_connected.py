@@ -17,11 +17,12 @@ def test_amplitudes_of_a_nearby_sample_scatter_as_quoted_only_with_the_connected
     block = {"kind": "lognormal", "count": 400, "params": {"g_b1": 1.3}, "output": tmp_path}
     settings = config(tracer, bandpowers={"width": 12}, filters={"edges": [14, 38, 62]}, simulation=block)
 
-    def ratios(**covariance):
-        return [c.value for c in validate(settings | {"covariance": covariance}).checks if c.name.startswith("scatter")]
+    def verdicts(**covariance):
+        checks = validate(settings | {"covariance": covariance}).checks
+        return [check.passed for check in checks if check.name.startswith("scatter")]
 
-    assert_allclose(ratios(), 1, atol=0.1)
-    assert min(ratios(connected=False)) > 1.12
+    assert verdicts() == [True, True]
+    assert verdicts(connected=False) == [False, False]
 
 
 @pytest.mark.parametrize("strength", [1, 6, 12])

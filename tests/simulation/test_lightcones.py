@@ -1,4 +1,4 @@
-"""Small lightcones against healpy, halofit and CCL's spectra."""
+"""Small lightcones against healpy, halofit and linear theory."""
 
 import logging
 
@@ -7,11 +7,14 @@ import numpy as np
 import pyccl as ccl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.special import spherical_jn
 from support import ccl_cosmology, config, need
 
 from fsb_likelihood import InputError, simulate, simulate_maps, validate
+from fsb_likelihood.core.pixel_window import pixel_window
 from fsb_likelihood.dataset.ensemble import Ensemble
 from fsb_likelihood.simulation.lightcone.box import Box, Mesh, linear_density
+from fsb_likelihood.simulation.run import read_simulation
 
 need("numba")
 Z = np.linspace(0.14, 0.26, 61)
@@ -56,22 +59,38 @@ def test_mesh_steps_reach_halofit_where_2lpt_falls_short():
     assert 0.8 < np.mean([power(gravity.perturbative_step, sign) for sign in (1, -1)]) / halofit < 0.9
 
 
+def linear_spectra(cosmo, multipoles, b1, rsd):
+    """C_ell of gg and gk by plain sums over distance and k. CCL's own non-Limber code fails for this near, thin slice."""
+    r, k = np.arange(3.0, 1800, 6), np.arange(2.5e-4, 0.15, 5e-4)
+    a, x = ccl.scale_factor_of_chi(cosmo, r), np.outer(k, r)
+    galaxies = np.interp(1 / a - 1, Z, NZ, left=0, right=0) * ccl.h_over_h0(cosmo, a)
+    lenses = 6 * ccl.CMBLensingTracer(cosmo, z_source=1100).get_kernel(r)[0]
+    growth, rate, spectra = ccl.growth_factor(cosmo, a), rsd * ccl.growth_rate(cosmo, a), []
+    measure = 2 / np.pi * 5e-4 * k**2 * ccl.linear_matter_power(cosmo, k, 1.0)
+    for ell in multipoles:
+        j = spherical_jn(ell, x)
+        second = (ell * (ell - 1) / x**2 - 1) * j + 2 / x * spherical_jn(ell + 1, x)
+        g = (b1 * j - rate * second) @ (growth * galaxies / galaxies.sum())
+        kappa = ell * (ell + 1) * (j / x**2) @ (growth * lenses)
+        spectra.append([measure @ g**2, measure @ (g * kappa)])
+    return np.transpose(spectra)
+
+
 @pytest.mark.slow
-def test_spectra_have_the_bias_the_distortions_and_the_lensing_of_ccl(tmp_path):
-    """Weak fluctuations, so that linear theory holds."""
+def test_spectra_have_the_bias_the_distortions_and_the_lensing_of_linear_theory(tmp_path):
+    from fsb_likelihood.simulation.lightcone.fields import LightconeFields
+
     params = {"sigma8": 0.2, "g_b1": 1.2, "k_noise": 0}
-    settings = survey(tmp_path, box=2000, particles=128, steps=0, paired=True, count=12, params=params)
-    ensemble, ell = Ensemble(simulate(settings)), np.arange(4, 22)
-    spectra = np.mean([ensemble.load(index).signal_spectra[..., ell] for index in range(12)], axis=0)
-    cosmo = ccl_cosmology(sigma8=0.2)
+    settings = survey(tmp_path, 32, box=2000, particles=128, steps=0, params=params)
+    simulation, ell = read_simulation(settings, {}), np.arange(4, 26)
+    beams = np.array([pixel_window(32, 95), np.ones(96)])
+    fields = LightconeFields(simulation.config, simulation.settings, beams)  # without the far lenses, which are noise
+    spectra = np.mean([[hp.anafast(g, other)[ell] for other in (g, k)] for g, k in map(fields.draw, range(12))], axis=0)
+    window = beams[0, ell]
 
     def ratios(rsd):
-        g = ccl.NumberCountsTracer(cosmo, has_rsd=rsd, dndz=(Z, NZ), bias=(Z, 1.2 + 0 * Z))
-        others, window = (g, ccl.CMBLensingTracer(cosmo, z_source=1100)), np.exp(-((ell / 16) ** 2) / 21.5)
-        wanted = [
-            ccl.angular_cl(cosmo, g, other, ell, l_limber=100, fkem_Nchi=2000, fkem_chi_min=1.0) for other in others
-        ]
-        return np.average(spectra[0] / wanted / [window**2, window], weights=ell, axis=1)
+        wanted = linear_spectra(ccl_cosmology(sigma8=0.2), ell, 1.2, rsd)
+        return np.average(spectra / wanted / [window**2, window], weights=ell, axis=1)
 
     assert_allclose(ratios(rsd=True), 1, atol=0.08)
     assert ratios(rsd=False)[0] > 1.12

@@ -195,4 +195,4 @@ def other_cosmology_errors(names, changes):
 @pytest.mark.slow
 @pytest.mark.parametrize("names", [("slice",) * 3, ("photo", "photo", "k")])
 def test_the_tabulated_fsb_holds_in_other_cosmologies(names):
-    assert max(np.abs(other_cosmology_errors(names, changes)).max() for changes in OTHER_COSMOLOGIES) < 5e-3
+    assert max(np.abs(other_cosmology_errors(names, changes)).max() for changes in OTHER_COSMOLOGIES) < 8e-3

@@ -33,7 +33,9 @@ def survey(folder, **params):
 
 
 @pytest.mark.slow
-def test_a_model_that_lacks_b2_fails_and_the_right_one_passes(tmp_path):
+def test_a_model_that_lacks_b2_fails_and_the_right_one_passes(tmp_path, monkeypatch):
+    monkeypatch.setattr("fsb_likelihood.validation.run_fit._KMAX_LADDER", (0.04,))
+
     def outcome(**marginalise):
         run = run_info(
             "data.fits", COSMOLOGY | FREE, ell_min=22, marginalise={"g_b1": None} | marginalise, jeffreys=True

@@ -17,7 +17,7 @@ from .difference import Field, FsbDifference, Key, fsb_keys, spectrum_difference
 from .shells import Multipoles
 from .tables import COARSE, FINE, LOG_GAMMAS, Geometry, Tabulated
 
-_METHOD_VERSION = 1  # raise it with any change to the tables, so that cached ones are not used
+_METHOD_VERSION = 2  # raise it with any change to the tables, so that cached ones are not used
 
 
 class Corrections:

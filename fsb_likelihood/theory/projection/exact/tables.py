@@ -57,7 +57,7 @@ class SplineSpectra:
 
 # The first follows the acoustic oscillations. The second does not, and is for one of a bispectrum's two spectra.
 FINE = SplineSpectra(
-    np.concatenate([[2e-4, 1e-3, 3e-3, 7e-3, 0.013], np.arange(0.02, 0.2, 0.012), [0.22, 0.3, 0.6, 3]])
+    np.concatenate([[2e-4, 1e-3, 3e-3, 7e-3, 0.013], np.arange(0.02, 0.2, 0.007), [0.22, 0.3, 0.6, 3]])
 )
 COARSE = SplineSpectra([2e-3, 0.03, 0.5])
 
