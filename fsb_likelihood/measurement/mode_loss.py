@@ -41,9 +41,14 @@ class Restored(NamedTuple):
 
 
 class ModeLoss:
-    """For the cleaned tracers of a survey, whose maps have the spectra `measured`."""
+    """For the cleaned tracers of a survey, whose maps have the spectra `measured`.
 
-    def __init__(self, survey: Survey, measured: LegSpectra) -> None:
+    Many templates leave no mode below ell = 5, where redshift-space distortions multiply the power up to four times.
+    How much depends on the bias, so the first guess has that factor to the power `distortions`: by default half way.
+    """
+
+    def __init__(self, survey: Survey, measured: LegSpectra, distortions: float = 0.5) -> None:
+        self._distortions = distortions
         self._estimator, self._tracers, self._measured = survey.estimator, survey.config.tracers, measured
         self._ell = np.arange(survey.plan.lmax + 1)
         self._stop = int(survey.plan.active_edges[-1])
@@ -71,10 +76,7 @@ class ModeLoss:
         return np.maximum(uniform_filter1d(self._measured.of_fields(name, name), 21), 1e-30)
 
     def _shape(self, a: str, b: str) -> FloatArray:
-        """A first guess of the spectrum without shot noise: the sample's in a fixed cosmology, scaled to the data.
-
-        An auto-spectrum has its redshift-space distortions, which multiply it several times where templates are strong.
-        """
+        """A first guess of the spectrum without shot noise: the sample's in a fixed cosmology, scaled to the data."""
         from ..theory.projection.fiducial import fiducial_spectrum  # CCL is slow to import, and often not needed
         from ..theory.projection.folding import padded
         from ..theory.projection.limber_error import limber_error
@@ -86,7 +88,7 @@ class ModeLoss:
         sample = histogram_of(*nz)
         shape = fiducial_spectrum(sample, self._ell[-1])
         if a == b:
-            shape = shape * (1 + np.maximum(padded(limber_error(sample, sample), shape.size), 0))
+            shape = shape * (1 + np.maximum(padded(limber_error(sample, sample), shape.size), 0)) ** self._distortions
         shape = shape * np.prod([np.ones(shape.size) if each is None else each[: shape.size] for each in beams], axis=0)
         weights = self._weights(a, b) * shape * (self._ell >= self._stop // 4)
         signal = self._measured.of_fields(a, b) - self.noise(a, b)

@@ -60,7 +60,7 @@ def test_mesh_steps_reach_halofit_where_2lpt_falls_short():
 
 
 def linear_spectra(cosmo, multipoles, b1, rsd):
-    """C_ell of gg and gk by plain sums over distance and k. CCL's own non-Limber code fails for this near, thin slice."""
+    """C_ell of gg and gk by plain sums over distance and k. CCL's non-Limber code fails for this slice."""
     r, k = np.arange(3.0, 1800, 6), np.arange(2.5e-4, 0.15, 5e-4)
     a, x = ccl.scale_factor_of_chi(cosmo, r), np.outer(k, r)
     galaxies = np.interp(1 / a - 1, Z, NZ, left=0, right=0) * ccl.h_over_h0(cosmo, a)

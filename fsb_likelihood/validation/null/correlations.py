@@ -98,7 +98,8 @@ class MapTests:
     def __init__(self, survey: Survey, alms: Alms) -> None:
         self._survey, self._estimator, self._alms = survey, survey.estimator, alms
         self._measured = self._estimator.leg_spectra(alms)
-        self._guesses, self.model = ModeLoss(survey, self._measured), SmoothModel(self._estimator, self._measured)
+        self._guesses = ModeLoss(survey, self._measured, distortions=1.0)  # so that they do not look like an excess
+        self.model = SmoothModel(self._estimator, self._measured)
         self._ell, self._stop = np.arange(survey.plan.lmax + 1), int(survey.plan.active_edges[-1])
 
     def field(self, name: str) -> Probed:
