@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import healpy as hp
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from ...dataset.model import Dataset
@@ -23,8 +24,10 @@ def _draw_sky(axes: Axes, values: FloatArray, title: str, limit: float | None = 
     longitude, latitude = np.linspace(-180, 180, 481), np.linspace(-90, 90, 241)
     centres = np.meshgrid(-(longitude[1:] + longitude[:-1]) / 2, (latitude[1:] + latitude[:-1]) / 2)
     image = values[hp.ang2pix(hp.npix2nside(values.size), *centres, lonlat=True)]
-    colours = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit} if limit else {"cmap": "viridis", "vmin": 0}
-    mesh = axes.pcolormesh(np.radians(longitude), np.radians(latitude), image, rasterized=True, **colours)
+    colours, scale = ("RdBu_r", Normalize(-limit, limit)) if limit else ("viridis", Normalize(0))
+    mesh = axes.pcolormesh(
+        np.radians(longitude), np.radians(latitude), image, rasterized=True, cmap=colours, norm=scale
+    )
     axes.set(xticks=[], yticks=[], facecolor="0.85")
     axes.set_title(title, fontsize=9, parse_math=False)
     axes.figure.colorbar(mesh, ax=axes, shrink=0.6)
