@@ -98,7 +98,7 @@ def test_a_curved_universe_is_refused():
         )
 
 
-@pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.slow] * (n == "recommended")) for n in RUNS])
+@pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.long] * (n == "recommended")) for n in RUNS])
 def test_example_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(checkout(tmp_path))
     info = yaml_load_file(f"yaml/{name}.yaml")
@@ -131,7 +131,7 @@ def test_evaluate_and_minimize():
     assert 0 <= truth["chi2"][0] - best["chi2"] < 9
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_cobaya_doc_and_bib(tmp_path):
     assert "# tree, one_loop or bihalofit." in shell("cobaya-doc fsb_likelihood.FSBLikelihood", tmp_path)
     citations = shell(f"cobaya-bib {ROOT}/yaml/cl_tree.yaml", ROOT)
@@ -144,7 +144,7 @@ def write_run(folder, **mcmc):
     (folder / "run.yaml").write_text(yaml.safe_dump(info))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_chain_over_mpi_converges(tmp_path):
     need("mpi4py.MPI")
     write_run(tmp_path, Rminus1_stop=0.02)

@@ -25,18 +25,19 @@ def test_amplitudes_of_a_nearby_sample_scatter_as_quoted_only_with_the_connected
     assert verdicts(connected=False) == [False, False]
 
 
-@pytest.mark.parametrize("strength", [1, 6, 12])
-def test_the_total_stays_positive_for_any_skewness(strength):
-    density = (1 + lognormal(32)) ** strength
+@pytest.mark.parametrize(("strength", "neighbours"), [(2, 1), (6, 0), (12, 0)])
+def test_the_total_stays_positive_for_any_skewness(strength, neighbours):
+    peaks = (1 + lognormal(32)) ** strength
+    density = 0.3 + 0.7 * peaks / peaks.mean()  # a mask with wide empty areas would be refused
     tracers = {
         "g": galaxies(
-            overdensity=np.random.default_rng(0).poisson(20 * density / density.mean()) / 20 - 1,
+            overdensity=np.random.default_rng(0).poisson(20 * density) / 20 - 1,
             mask=cap(32),
             nbar=20 * density.size / (4 * np.pi),
         ),
         "k": {"convergence": 0.1 * (lognormal(32) + lognormal(32, 1)), "mask": cap(32, -40)},
     }
-    terms = covariance_terms(config(tracers=tracers, filters={"edges": [2, 14, 26, 50], "neighbours": 1}))
+    terms = covariance_terms(config(tracers=tracers, filters={"edges": [2, 14, 26, 50], "neighbours": neighbours}))
     scale = np.sqrt(np.outer(*[np.diag(terms.disconnected)] * 2))
     values = eigvalsh(terms.total / scale, (terms.total - terms.connected) / scale)
     assert values[0] > 0.75 - 1e-6

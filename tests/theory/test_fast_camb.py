@@ -63,7 +63,7 @@ def test_between_the_nodes(change, mass_split):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("dark_energy", [{}, {"w0": -1.4, "wa": -1.4}])
+@pytest.mark.parametrize("dark_energy", [{}, pytest.param({"w0": -1.4, "wa": -1.4}, marks=pytest.mark.long)])
 def test_heavy_neutrinos_with_few_baryons(dark_energy):
     """The mass moves the oscillations, whose size the baryons set. That was once left out."""
     h_squared = (0.09 + 0.45 / 93.14) / 0.35
