@@ -95,15 +95,14 @@ class ModeLoss:
         amplitude = weights @ signal / (weights @ shape)
         return shape * (max(amplitude, (weights @ shape) ** -0.5) if a == b else amplitude)
 
+    def _mode_counts(self, a: str, b: str) -> FloatArray:
+        """The modes within the masks at each multipole that is fitted, and zero at the others."""
+        modes = (2 * self._ell + 1) * self._estimator.masks.sky_fraction(Leg((a,)), Leg((b,)))
+        return modes * (self._ell >= 2) * (self._ell < self._stop)
+
     def _weights(self, a: str, b: str) -> FloatArray:
         """About one over the variance of the measured spectrum at each multipole."""
-        modes = (2 * self._ell + 1) * self._estimator.masks.sky_fraction(Leg((a,)), Leg((b,)))
-        return (
-            modes
-            * (self._ell >= 2)
-            * (self._ell < self._stop)
-            / ((1 + (a == b)) * self._smoothed(a) * self._smoothed(b))
-        )
+        return self._mode_counts(a, b) / ((1 + (a == b)) * self._smoothed(a) * self._smoothed(b))
 
     def _guess(self, a: str, b: str) -> FloatArray:
         """The `shape` times a spline through the data, so stiff that a contaminant's power hardly moves it.
@@ -119,10 +118,9 @@ class ModeLoss:
 
     def _fitted(self, name: str) -> FloatArray:
         """A cleaned field's spectrum. Unlike `guess`, it follows the data on the largest scales too."""
-        kept, leg = self._kept(name, name), Leg((name,))
+        kept = self._kept(name, name)
         measured, shape = self._measured.of_fields(name, name) / kept, self.shape(name, name)
-        modes = (2 * self._ell + 1) * self._estimator.masks.sky_fraction(leg, leg) * kept
-        modes *= (self._ell >= 2) & (self._ell < self._stop) & (shape > 0)
+        modes = self._mode_counts(name, name) * kept * (shape > 0)
         basis = spline_basis(2, self._stop, self._ell[-1])
         return shape * fit_power(measured, np.maximum(shape, 1e-30), modes, basis, offset=self.noise(name, name))
 
