@@ -127,7 +127,7 @@ def main():
 
     configs = cases(arguments.masks)
     for name in arguments.cases or configs:
-        covariance = {"inputs": "theory" if arguments.theory else "smooth", "connected": not arguments.unconnected}
+        covariance = {"inputs": "theory" if arguments.theory else "guided", "connected": not arguments.unconnected}
         simulation = read_simulation(
             configs[name] | {"covariance": covariance}, {"output": arguments.output / name, "count": arguments.count}
         )

@@ -33,7 +33,7 @@ def make(name, output, masks):
         hp.write_map(path, values, dtype=dtype, coord="C", overwrite=True)
         hp.write_map(entry["mask"], masks[tracer], dtype=np.uint8, coord="C", overwrite=True)
     if not Path(output).exists():
-        fsb_likelihood.measure(config | {"output": output, "covariance": {"connected": False}})
+        fsb_likelihood.measure(config | {"output": output, "covariance": {"inputs": "smooth", "connected": False}})
 
 
 if __name__ == "__main__":

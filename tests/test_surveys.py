@@ -68,7 +68,7 @@ def test_back_ends_agree():
 
 
 @pytest.mark.parametrize("redshifts", SLICES)
-@pytest.mark.parametrize("inputs", ["smooth", "data"])
+@pytest.mark.parametrize("inputs", ["guided", "smooth", "data"])
 def test_covariance_is_positive_definite(redshifts, inputs):
     covariance = covariance_terms(boss(redshifts, covariance={"inputs": inputs})).total
     assert np.linalg.eigvalsh(covariance / np.sqrt(np.outer(*[np.diag(covariance)] * 2)))[0] > 0.05

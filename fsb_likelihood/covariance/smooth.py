@@ -3,6 +3,7 @@
 The measured spectra themselves scatter together with the data vector, which biases a fit that uses them.
 """
 
+from collections.abc import Mapping
 from functools import cache
 from itertools import combinations, combinations_with_replacement
 
@@ -40,11 +41,22 @@ class SmoothModel:
 
     No theory predicts the products' own spectra. So if `measured` has been moved to a theory, those are taken from
     `of_data`, the model of the spectra as they were, in proportion to their Gaussian values.
+
+    `guides` (n_ell,) are the expected shapes of the samples' signals. With them the splines are stiff, and only
+    correct those shapes; without, they are free.
     """
 
-    def __init__(self, estimator: Estimator, measured: LegSpectra, of_data: "SmoothModel | None" = None) -> None:
+    def __init__(
+        self,
+        estimator: Estimator,
+        measured: LegSpectra,
+        of_data: "SmoothModel | None" = None,
+        *,
+        guides: Mapping[str, FloatArray] | None = None,
+    ) -> None:
         plan = estimator.plan
         self._estimator, self._measured = estimator, measured
+        self._guides, self._stiff = guides or {}, guides is not None
         self._start, self._stop = max(2, int(plan.active_edges[0])), int(plan.active_edges[-1])
         self._basis = spline_basis(self._start, self._stop, plan.lmax)
         self._problem, self._amplitudes = cache(self._least_squares_problem), cache(self._fit_bispectrum)
@@ -70,6 +82,21 @@ class SmoothModel:
                 usable &= power > _NO_TRIANGLES * power[usable].max(initial=0.0)
         return usable * (2 * ell + 1) * self._estimator.masks.sky_fraction(first, second)
 
+    def _fit_field(self, name: str) -> FloatArray:
+        """A field's power (n_ell,): a free spline, or a stiff one times A guide + shot noise, with A fitted first."""
+        leg = Leg((name,))
+        measured, modes = self._measured(leg, leg), self._modes(leg, leg)
+        if name not in self._guides:
+            return fit_power(measured, np.ones_like(measured), modes, self._basis)
+        guide, poisson = self._guides[name], self._estimator.poisson_amplitudes(Statistic((name, name)))
+        noise, constant = poisson.pair if poisson else 0.0, np.ones((measured.size, 1))
+        guide = guide * (modes @ measured) / (modes @ guide)
+        expected = guide * fit_power(measured, guide, modes, constant, offset=noise) + noise
+        return expected * fit_power(measured, expected, modes, self._basis, stiff=True)
+
+    def _fit_correlation(self, measured: FloatArray, first: Leg, second: Leg) -> FloatArray:
+        return fit_correlation(measured, self._modes(first, second), self._basis, stiff=self._stiff)
+
     def _fit_fields(self) -> FloatArray:
         """The spectra (n_field, n_field, n_ell) of the fields: splines for the power and the correlation coefficients.
 
@@ -81,13 +108,13 @@ class SmoothModel:
             measured = self._measured(leg, leg)
             if not measured[self._start : self._stop].any():
                 raise InputError(f"the map of {leg.tracers[0]} is constant inside its mask")
-            power[row] = fit_power(measured, np.ones_like(measured), self._modes(leg, leg), self._basis)
+            power[row] = self._fit_field(leg.tracers[0])
             beyond = uniform_filter1d(measured, 1 + self._stop // 10)[self._stop :]
             power[row, self._stop :] = np.maximum(beyond, 1e-6 * power[row, self._stop :])
         correlation = np.eye(len(legs))[..., None] * np.ones(power.shape[1])
         for (i, first), (j, second) in combinations(enumerate(legs), 2):
             ratio = self._measured(first, second) / np.sqrt(power[i] * power[j])
-            correlation[i, j] = correlation[j, i] = fit_correlation(ratio, self._modes(first, second), self._basis)
+            correlation[i, j] = correlation[j, i] = self._fit_correlation(ratio, first, second)
         return _covariance_of(power, correlation)
 
     def signal(self, first: str, second: str) -> FloatArray:
@@ -222,15 +249,14 @@ class SmoothModel:
         power, binning = gaussian.copy(), self._estimator.coupling.active_binning
         for row, leg in enumerate(products):
             if (modes := self._modes(leg, leg)).any():
-                ratio = fit_power(
-                    self._measured(leg, leg), gaussian[row], modes, self._basis, offset=explained[row, row]
-                )
+                measured, offset = self._measured(leg, leg), explained[row, row]
+                ratio = fit_power(measured, gaussian[row], modes, self._basis, offset=offset, stiff=self._stiff)
                 used = np.flatnonzero(modes)
                 power[row] *= ratio[np.clip(np.arange(ratio.size), used[0], used[-1])]
             self.rms_ratios[leg] = np.sqrt(binning @ power[row] / (binning @ gaussian[row]))
         correlation = self._gaussian / np.sqrt(gaussian[:, None] * gaussian[None])
         for (i, first), (j, second) in combinations(enumerate(products), 2):
             ratio = (self._measured(first, second) - explained[i, j]) / np.sqrt(power[i] * power[j])
-            correlation[i, j] += fit_correlation(ratio - correlation[i, j], self._modes(first, second), self._basis)
+            correlation[i, j] += self._fit_correlation(ratio - correlation[i, j], first, second)
             correlation[j, i] = correlation[i, j]
         return _covariance_of(power, correlation)

@@ -221,15 +221,21 @@ def _wick(estimator: Estimator, spectra: LegSpectra) -> Wick:
 
 
 def smooth_covariance(
-    estimator: Estimator, measured: LegSpectra, *, connected: bool = True, to_theory: FloatArray | None = None
+    estimator: Estimator,
+    measured: LegSpectra,
+    *,
+    connected: bool = True,
+    to_theory: FloatArray | None = None,
+    guides: Mapping[str, FloatArray] | None = None,
 ) -> CovarianceTerms:
     """The covariance, with inputs from smooth shapes fitted to the measured spectra. Needs no transform of a map.
 
     With `to_theory` (n_point,), a best fit less the data vector, the shapes are fitted to that theory instead.
+    `guides` are those of `SmoothModel`.
     """
-    model = SmoothModel(estimator, measured)
+    model = SmoothModel(estimator, measured, guides=guides)
     if to_theory is not None:
-        model = SmoothModel(estimator, moved_to_theory(estimator, measured, to_theory), of_data=model)
+        model = SmoothModel(estimator, moved_to_theory(estimator, measured, to_theory), of_data=model, guides=guides)
     wick = _wick(estimator, model.spectra)
     n32 = partial(wick.n32, bispectrum=model.bispectrum)
     return _assemble(estimator, model.spectra, wick, n32, model.rms_ratios, model if connected else None)

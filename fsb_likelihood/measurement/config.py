@@ -194,7 +194,9 @@ def read_config(options: Options, *, need_data: bool = True, keep_given: bool = 
     check_nside(nside or 0, options.where)
     filter_options = options.section("filters", ["edges", "count", "table", "shape", "neighbours"])
     covariance = options.section("covariance", ["inputs", "theory", "connected", "mocks"], {})
-    inputs = covariance.choice("inputs", ["smooth", "data", "theory"], "theory" if "theory" in covariance else "smooth")
+    inputs = covariance.choice(
+        "inputs", ["guided", "smooth", "data", "theory"], "theory" if "theory" in covariance else "guided"
+    )
     if "theory" in covariance and (inputs != "theory" or "mocks" in covariance):
         raise covariance.error("theory", "gives the inputs of the analytic covariance; leave out `inputs` and `mocks`")
     covariance.flag("connected", True)

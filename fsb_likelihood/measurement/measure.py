@@ -56,7 +56,7 @@ def _measure(survey: Survey) -> sacc.Sacc:
     found = data_vector(survey, alms)
     covariance = analytic_terms(survey, alms, found).total if mocks is None else np.atleast_2d(np.cov(mocks.T))
     plain = config.covariance.get("inputs") == "data"
-    checked_cholesky(covariance, "use wider bands or fewer filters" + plain * ", or covariance: {inputs: smooth}")
+    checked_cholesky(covariance, "use wider bands or fewer filters" + plain * ", or covariance: {inputs: guided}")
     data = survey.to_sacc(found.values, covariance, n_mocks=0 if mocks is None else len(mocks))
     if found.templates:
         data.metadata[TEMPLATES_KEY] = json.dumps(found.templates)

@@ -60,7 +60,8 @@ def analytic_terms(survey: Survey, alms: Alms, found: DataVector) -> CovarianceT
     else:
         shifts = found.restored + (theory_less_data(survey, found.plain) if options.get("inputs") == "theory" else 0.0)
         to_theory = shifts if shifts.any() else None
-        terms = smooth_covariance(estimator, estimator.leg_spectra(alms), connected=connected, to_theory=to_theory)
+        spectra = estimator.leg_spectra(alms)
+        terms = smooth_covariance(estimator, spectra, connected=connected, to_theory=to_theory, guides=survey.guides)
     if not found.templates:
         return terms
     return CovarianceTerms(*(term / np.sqrt(np.outer(found.kept, found.kept)) for term in astuple(terms)))

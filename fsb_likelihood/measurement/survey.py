@@ -16,6 +16,7 @@ from ..estimator.mask_transfer import fine_mask_window
 from ..runtime.arrays import FloatArray
 from ..runtime.files import fingerprint
 from .config import Config
+from .guides import spectrum_guide
 from .mask_correction import mask_corrections
 from .modes import points_with_modes
 
@@ -35,6 +36,14 @@ class Survey:
 
     def transform_data(self) -> Alms:
         return self.estimator.transform(self.config.weighted_maps)
+
+    @cached_property
+    def guides(self) -> dict[str, FloatArray] | None:
+        """For the covariance: the shape of the spectrum of each sample that has an n(z). None for `inputs: smooth`."""
+        if self.config.covariance.get("inputs") == "smooth":
+            return None
+        tracers = [self.config.tracers[name] for name in self.estimator.fields]
+        return {tracer.name: spectrum_guide(tracer, self.estimator) for tracer in tracers if tracer.nz is not None}
 
     @cached_property
     def blocks(self) -> tuple[Block, ...]:

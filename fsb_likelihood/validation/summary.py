@@ -59,7 +59,9 @@ class Summary:
 def _covariance(simulation: Simulation, mock: Realisation, theory: FloatArray | None = None) -> CovarianceTerms:
     estimator, connected = simulation.survey.estimator, simulation.config.covariance.flag("connected", True)
     spectra, to_theory = LegSpectra(estimator.plan.legs, mock.spectra), None if theory is None else theory - mock.plain
-    return smooth_covariance(estimator, spectra, connected=connected, to_theory=to_theory)
+    return smooth_covariance(
+        estimator, spectra, connected=connected, to_theory=to_theory, guides=simulation.survey.guides
+    )
 
 
 def fitted_amplitude(residuals: FloatArray, template: FloatArray, covariance: FloatArray) -> tuple[FloatArray, float]:

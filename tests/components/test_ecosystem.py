@@ -119,7 +119,8 @@ def test_example_runs(name, tmp_path, monkeypatch):
 )
 def test_example_measurements_give_the_shipped_files(name, stored, tmp_path, monkeypatch):
     monkeypatch.chdir(checkout(tmp_path) / "yaml")
-    settings = read_yaml(Path(f"{name}.yaml")) | {"covariance": {"connected": stored == LRG}}
+    covariance = {} if stored == LRG else {"inputs": "smooth", "connected": False}
+    settings = read_yaml(Path(f"{name}.yaml")) | {"covariance": covariance}
     assert_same(measure(settings), load_sacc(stored), 1e-4)
 
 

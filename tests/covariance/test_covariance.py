@@ -38,11 +38,12 @@ def test_points_that_share_squeezed_triangles_are_not_nearly_singular(seed):
     assert eigvalsh(terms.n222 / scale, terms.disconnected / scale)[0] > -0.9
 
 
-def test_smooth_inputs_follow_those_of_the_data():
+@pytest.mark.parametrize("inputs", ["guided", "smooth"])
+def test_fitted_inputs_follow_those_of_the_data(inputs):
     settings = config(
         galaxies(counts=counts(64), mask=cap(64)), bandpowers={"width": 20}, filters={"edges": [22, 62, 102]}
     )
-    smooth, data = (covariance_terms(settings | {"covariance": {"inputs": each}}) for each in ("smooth", "data"))
+    smooth, data = (covariance_terms(settings | {"covariance": {"inputs": each}}) for each in (inputs, "data"))
     assert np.median(np.diag(smooth.total) / np.diag(data.total)) == pytest.approx(1, abs=0.1)
     assert np.sum(smooth.n32 / np.sqrt(np.outer(*[np.diag(data.total)] * 2))) == pytest.approx(
         np.sum(data.n32 / np.sqrt(np.outer(*[np.diag(data.total)] * 2))), rel=0.25

@@ -9,7 +9,7 @@ from fsb_likelihood import InputError, measure
 
 
 @pytest.mark.parametrize("n_iter", [0, 3])
-@pytest.mark.parametrize("inputs", ["smooth", "data"])
+@pytest.mark.parametrize("inputs", ["guided", "smooth", "data"])
 def test_back_ends_agree(n_iter, inputs):
     need("pymaster")
     tracers = {

@@ -59,8 +59,9 @@ MOCKS = ("tree", "lpt", "gaussian")
 
 def measured_arrays(name):
     settings = MEASUREMENTS[name]
-    if "--release" not in sys.argv:  # the connected terms came later, and correct its covariance
-        settings = settings | {"covariance": settings.get("covariance", {}) | {"connected": False}}
+    if "--release" not in sys.argv:  # guided inputs and the connected terms came later, and correct its covariance
+        covariance = {"inputs": "smooth"} | settings.get("covariance", {}) | {"connected": False}
+        settings = settings | {"covariance": covariance}
     data = measure(settings)
     tags = [[value for key, value in sorted(point.tags.items()) if key != "window"] for point in data.data]
     return {"values": data.mean, "covariance": data.covariance.dense, "tags": np.concatenate(tags)}

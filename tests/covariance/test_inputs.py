@@ -1,0 +1,90 @@
+"""The curves that give the covariance its inputs, against spectra whose truth is known."""
+
+import healpy as hp
+import numpy as np
+import pyccl as ccl
+import pytest
+from numpy.testing import assert_allclose
+from support import NZ, Z, ccl_cosmology
+
+from fsb_likelihood import covariance_terms
+from fsb_likelihood.core.redshifts import histogram_of
+from fsb_likelihood.covariance.splines import fit_correlation, fit_power, spline_basis
+from fsb_likelihood.measurement.guides import limber_shape
+
+ELL = np.arange(192)
+MODES = 0.25 * (2 * ELL + 1) * (ELL >= 2)
+BASIS = spline_basis(2, ELL.size, ELL[-1])
+SHAPE = limber_shape(histogram_of(Z, NZ), ELL[-1])
+
+
+def noisy(spectrum, rng):
+    modes = np.maximum(MODES, 1)
+    return spectrum * rng.chisquare(modes) / modes
+
+
+@pytest.mark.parametrize(("mean", "width"), [(0.08, 0.015), (0.57, 0.07), (1.5, 0.3)])
+def test_guide_has_the_shape_of_a_linear_spectrum(mean, width):
+    z = np.linspace(mean - 4 * width, mean + 4 * width, 200)
+    nz, ell, cosmo = np.exp(-0.5 * ((z - mean) / width) ** 2), np.arange(2, 500, 7), ccl_cosmology()
+    tracer = ccl.NumberCountsTracer(cosmo, dndz=(z, nz), bias=(z, np.ones_like(z)), has_rsd=False)
+    wanted = ccl.angular_cl(cosmo, tracer, tracer, ell, p_of_k_a=cosmo.get_linear_power())
+    ratio = limber_shape(histogram_of(z, nz), 500)[ell] / wanted
+    assert_allclose(ratio / np.median(ratio), 1, atol=0.1)  # it has no acoustic oscillations
+
+
+def test_stiff_curves_bias_an_amplitude_less_than_free_ones():
+    rng, shifts = np.random.default_rng(0), []
+    for measured in (noisy(SHAPE, rng) for _ in range(200)):
+        free = fit_power(measured, np.ones(ELL.size), MODES, BASIS)
+        stiff = SHAPE * fit_power(measured, SHAPE, MODES, BASIS, stiff=True)
+        true, *own = (
+            np.average(measured / SHAPE, weights=MODES * (SHAPE / each) ** 2) for each in (SHAPE, free, stiff)
+        )
+        shifts.append(np.array(own) - true)
+    free, stiff = np.mean(shifts, axis=0) * np.sqrt(MODES.sum() / 2)
+    assert free < -0.08
+    assert abs(stiff) < 0.6 * abs(free)
+
+
+def test_stiff_correlation_is_quieter_if_flat_and_still_follows_a_trend():
+    rng, sigma = np.random.default_rng(0), np.maximum(MODES, 1) ** -0.5
+
+    def error(truth, stiff):
+        fits = [fit_correlation(rng.normal(truth, sigma), MODES, BASIS, stiff=stiff) for _ in range(100)]
+        return np.sqrt(np.mean((fits - truth)[:, 10:] ** 2))
+
+    flat, falling = np.full(ELL.size, 0.4), 0.7 / (1 + ELL / 60)
+    assert error(flat, stiff=True) < 0.75 * error(flat, stiff=False)
+    assert error(falling, stiff=True) < 0.04
+
+
+@pytest.mark.parametrize("stiff", [False, True])
+def test_negative_power_at_a_few_multipoles_hardly_moves_the_curve(stiff):
+    measured = np.where(ELL < 4, -3.0, 1.0) * SHAPE
+    assert_allclose(fit_power(measured, SHAPE, MODES, BASIS, stiff=stiff)[20:], 1, atol=0.05)
+
+
+@pytest.mark.parametrize(
+    "departure",
+    [np.ones(ELL.size), 1 + 20 * np.exp(-ELL / 6), (ELL + 10.0) ** 1.5, np.exp(-((ELL / 60) ** 2))],
+    ids=["none", "contaminated", "tilted", "smoothed"],
+)
+def test_errors_are_right_however_far_the_map_is_from_its_guide(departure):
+    spectrum = SHAPE * departure
+    spectrum *= 0.01 * 4 * np.pi / ((2 * ELL + 1) @ spectrum)
+    rng, errors = np.random.default_rng(0), []
+    for _ in range(8):
+        white = hp.map2alm(rng.standard_normal(12 * 64**2), iter=0) * np.sqrt(12 * 64**2 / (4 * np.pi))
+        field = hp.alm2map(hp.almxfl(white, np.sqrt(spectrum)), 64)
+        settings = {
+            "tracers": {"g": {"overdensity": field, "mask": np.ones(field.size), "nz": (Z, NZ)}},
+            "bandpowers": {"edges": list(range(2, 123, 12))},
+            "filters": {"edges": [14, 50]},
+            "mask_correction": False,
+        }
+        errors.append(np.sqrt(np.diag(covariance_terms(settings).disconnected)[:10]))
+    wanted = np.sqrt((2 * spectrum**2 / (2 * ELL + 1))[2:122].reshape(10, 12).sum(axis=1)) / 12
+    ratios = np.mean(errors, axis=0) / wanted
+    assert ratios[0] == pytest.approx(1, abs=0.3)
+    assert_allclose(ratios[1:], 1, atol=0.1)
