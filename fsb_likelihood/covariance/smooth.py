@@ -4,6 +4,7 @@ The measured spectra themselves scatter together with the data vector, which bia
 """
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import cache
 from itertools import combinations, combinations_with_replacement
 
@@ -26,6 +27,15 @@ _SIGNAL_SHAPES = ("tree", "quadratic")
 _POISSON_SHAPES = ("poisson_cl", "poisson_const")
 
 
+@dataclass(frozen=True)
+class Guides:
+    """What the spectra of the legs should look like, as far as that is known before the maps are seen."""
+
+    signals: Mapping[str, FloatArray]  # (n_ell,) for each sample, up to an amplitude
+    mean_fields: FloatArray  # (n_product, n_product, n_ell): the spectra of the products' means, for unit white fields
+    linear_term_removed: bool  # those means then add no variance
+
+
 def _covariance_of(power: FloatArray, correlation: FloatArray) -> FloatArray:
     """Spectra (n, n, n_ell) from auto-spectra and correlation coefficients, made positive at each multipole."""
     values, vectors = np.linalg.eigh(correlation.transpose(2, 0, 1))
@@ -42,8 +52,7 @@ class SmoothModel:
     No theory predicts the products' own spectra. So if `measured` has been moved to a theory, those are taken from
     `of_data`, the model of the spectra as they were, in proportion to their Gaussian values.
 
-    `guides` (n_ell,) are the expected shapes of the samples' signals. With them the splines are stiff, and only
-    correct those shapes; without, they are free.
+    With `guides` the splines are stiff, and only correct the expected shapes; without, they are free.
     """
 
     def __init__(
@@ -52,11 +61,11 @@ class SmoothModel:
         measured: LegSpectra,
         of_data: "SmoothModel | None" = None,
         *,
-        guides: Mapping[str, FloatArray] | None = None,
+        guides: Guides | None = None,
     ) -> None:
         plan = estimator.plan
         self._estimator, self._measured = estimator, measured
-        self._guides, self._stiff = guides or {}, guides is not None
+        self._guides, self._stiff = guides, guides is not None
         self._start, self._stop = max(2, int(plan.active_edges[0])), int(plan.active_edges[-1])
         self._basis = spline_basis(self._start, self._stop, plan.lmax)
         self._problem, self._amplitudes = cache(self._least_squares_problem), cache(self._fit_bispectrum)
@@ -86,9 +95,9 @@ class SmoothModel:
         """A field's power (n_ell,): a free spline, or a stiff one times A guide + shot noise, with A fitted first."""
         leg = Leg((name,))
         measured, modes = self._measured(leg, leg), self._modes(leg, leg)
-        if name not in self._guides:
+        if self._guides is None or name not in self._guides.signals:
             return fit_power(measured, np.ones_like(measured), modes, self._basis)
-        guide, poisson = self._guides[name], self._estimator.poisson_amplitudes(Statistic((name, name)))
+        guide, poisson = self._guides.signals[name], self._estimator.poisson_amplitudes(Statistic((name, name)))
         noise, constant = poisson.pair if poisson else 0.0, np.ones((measured.size, 1))
         guide = guide * (modes @ measured) / (modes @ guide)
         expected = guide * fit_power(measured, guide, modes, constant, offset=noise) + noise
@@ -226,21 +235,32 @@ class SmoothModel:
         filters = self._estimator.plan.filters[list(product.filters)]
         return separable_fsb(self._estimator.quadrature, self.bispectrum(triple), filters)
 
+    def _mean_fields(self) -> FloatArray | float:
+        """The spectra of the products' means, each scaled to the power of its two fields in its filters."""
+        if self._guides is None:
+            return 0.0
+        filters, scales = self._estimator.plan.filters, []
+        for leg in self._estimator.products:
+            weights = filters[list(leg.filters)] ** 2 * (2 * np.arange(filters.shape[1]) + 1)
+            scales.append(np.mean(weights @ self.spectra.of_fields(*leg.tracers) / weights.sum(axis=1)))
+        return self._guides.mean_fields * np.outer(scales, scales)[..., None]
+
     def _products(self, fsbs: FloatArray, of_data: "SmoothModel | None") -> FloatArray:
         """The spectra (n_product, n_product, n_ell) of the products, from their `fsbs` (n_product, n_field, n_ell).
 
-        They are Phi C^-1 Phi^T, which the fields explain, plus a positive remainder. The matrix of all legs is then
-        positive at each multipole.
+        They are Phi C^-1 Phi^T, which the fields explain, plus those of their means, plus a positive remainder. The
+        matrix of all legs is then positive at each multipole.
         """
         n_fields = len(self._estimator.fields)
         inverse = np.linalg.inv(self.spectra.values[:n_fields, :n_fields].transpose(2, 0, 1))
         explained = np.einsum("ial,lab,jbl->ijl", fsbs, inverse, fsbs, optimize=True)
+        with_means = explained + self._mean_fields()
         if of_data is None:
-            self._remainder: FloatArray = self._fit_remainder(explained)
+            self._remainder: FloatArray = self._fit_remainder(with_means)
         else:
             change = np.sqrt(np.einsum("iil->il", self._gaussian) / np.einsum("iil->il", of_data._gaussian))
             self._remainder, self.rms_ratios = of_data._remainder * change[:, None] * change, of_data.rms_ratios
-        return explained + self._remainder
+        return (explained if self._guides and self._guides.linear_term_removed else with_means) + self._remainder
 
     def _fit_remainder(self, explained: FloatArray) -> FloatArray:
         """The products' spectra less the `explained` part: their Gaussian spectra times a spline. Sets `rms_ratios`."""

@@ -17,7 +17,7 @@ from ..estimator.transforms import cross_spectrum, filter_alm
 from ..runtime.arrays import BoolArray, FloatArray
 from ..runtime.errors import InputError
 from .connected import ConnectedTerms
-from .smooth import SmoothModel
+from .smooth import Guides, SmoothModel
 from .theory_inputs import moved_to_theory
 from .wick import Wick, n32_pairings
 
@@ -226,12 +226,11 @@ def smooth_covariance(
     *,
     connected: bool = True,
     to_theory: FloatArray | None = None,
-    guides: Mapping[str, FloatArray] | None = None,
+    guides: Guides | None = None,
 ) -> CovarianceTerms:
     """The covariance, with inputs from smooth shapes fitted to the measured spectra. Needs no transform of a map.
 
     With `to_theory` (n_point,), a best fit less the data vector, the shapes are fitted to that theory instead.
-    `guides` are those of `SmoothModel`.
     """
     model = SmoothModel(estimator, measured, guides=guides)
     if to_theory is not None:

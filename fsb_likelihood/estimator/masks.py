@@ -26,7 +26,7 @@ class Masks:
         self.square = cache(self._square)
         self._of_tracers = cache(self._number_of_tracers)
         self._times = cache(self._number_of_product)
-        self._alm = cache(self._analysis)
+        self.alm = cache(self._analysis)
         self.mean_product = cache(self._mean_product)
         self.correlation = cache(self._correlation)
 
@@ -70,7 +70,7 @@ class Masks:
 
     def _correlation(self, first: int, second: int) -> FloatArray:
         """The correlation function of two masks, on the quadrature's nodes."""
-        return self._quadrature.correlation(cross_spectrum(self._alm(first), self._alm(second)))
+        return self._quadrature.correlation(cross_spectrum(self.alm(first), self.alm(second)))
 
     def pair(self, statistic: Statistic) -> tuple[int, int]:
         """The masks of a statistic's two legs, in increasing order."""

@@ -1,21 +1,27 @@
-"""The rough shape that a sample's spectrum should have, to guide the fit that gives the covariance its inputs.
+"""What a survey's spectra should look like, to guide the fit that gives the covariance its inputs.
 
-The data set its amplitude and correct its shape, so one fixed cosmology serves, and CCL need not be loaded.
+The data set each amplitude and correct each shape, so one fixed cosmology serves, and CCL need not be loaded.
 """
+
+from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
 from ..core.redshifts import Histogram, histogram_of
 from ..core.statistic import Leg
+from ..covariance.smooth import Guides
 from ..estimator.estimator import Estimator
-from ..runtime.arrays import FloatArray
+from ..estimator.transforms import cross_spectrum, filter_alm
+from ..runtime.arrays import ComplexArray, FloatArray
 from ..theory.matter.smooth_spectrum import smooth_spectrum
+from .config import Config
 from .tracers import TracerInput
 
 _OMEGA_M, _HUBBLE_DISTANCE = 0.309, 4428.0  # flat; c / H0 in Mpc
 _SHELLS = 64
 _LEAST_POWER = 1e-9  # of the peak: it keeps a guide positive where the map has no modes
+_MEAN_FIELD_LMAX = 127  # beyond it the products' means are small and smooth, and are left to the splines
 
 
 def limber_shape(sample: Histogram, lmax: int) -> FloatArray:
@@ -29,7 +35,7 @@ def limber_shape(sample: Histogram, lmax: int) -> FloatArray:
     return weights @ smooth_spectrum((np.arange(lmax + 1) + 0.5) / chi[:, None])
 
 
-def spectrum_guide(tracer: TracerInput, estimator: Estimator) -> FloatArray:
+def _signal_shape(tracer: TracerInput, estimator: Estimator) -> FloatArray:
     """`limber_shape` as the masked map shows it: smoothed by its pixels, and coupled by its mask."""
     assert tracer.nz is not None
     shape = limber_shape(histogram_of(*tracer.nz), estimator.plan.lmax)
@@ -39,3 +45,35 @@ def spectrum_guide(tracer: TracerInput, estimator: Estimator) -> FloatArray:
     mask = masks.of(Leg((tracer.name,)))
     coupled = quadrature.spectrum(quadrature.correlation(shape) * masks.correlation(mask, mask))
     return np.maximum(coupled, _LEAST_POWER * coupled.max()) / masks.mean_product(mask, mask)
+
+
+def _mean_field(estimator: Estimator, product: Leg, lmax: int) -> ComplexArray:
+    """The a_lm that a masked product has on average, if its two fields have a cross-spectrum of 1.
+
+    A filter spreads the masked fields over the mask's edges, so the mean of a_L b_M varies on the sky. It is w_a w_b
+    convolved with K_L K_M, where K is a filter as a function of angle.
+    """
+    quadrature, masks, transforms = estimator.quadrature, estimator.masks, estimator.transforms
+    filters = estimator.plan.filters[list(product.filters)]
+    kernel = quadrature.spectrum(np.prod(quadrature.correlation(filters), axis=0))
+    reach = sum(np.flatnonzero(each)[-1] for each in filters)  # the kernel is zero beyond it
+    weights = masks.alm(masks.times(*(masks.of(Leg((name,))) for name in product.tracers)))
+    mean = transforms.synthesis(filter_alm(weights, kernel[: reach + 1]))
+    return transforms.pixel_sum(estimator.mask_product(product, mean), lmax)
+
+
+def mean_field_spectra(estimator: Estimator) -> FloatArray:
+    """The spectra (n_product, n_product, n_ell) of each `_mean_field`, normalised as `LegSpectra` are."""
+    products, masks, lmax = estimator.products, estimator.masks, min(_MEAN_FIELD_LMAX, estimator.plan.lmax)
+    alms = [_mean_field(estimator, product, lmax) for product in products]
+    spectra = np.zeros((len(products), len(products), estimator.plan.lmax + 1))
+    for i, j in combinations_with_replacement(range(len(products)), 2):
+        if overlap := masks.mean_product(masks.of(products[i]), masks.of(products[j])):
+            spectra[i, j, : lmax + 1] = spectra[j, i, : lmax + 1] = cross_spectrum(alms[i], alms[j]) / overlap
+    return spectra
+
+
+def make_guides(config: Config, estimator: Estimator) -> Guides:
+    tracers = [config.tracers[name] for name in estimator.fields]
+    signals = {tracer.name: _signal_shape(tracer, estimator) for tracer in tracers if tracer.nz is not None}
+    return Guides(signals, mean_field_spectra(estimator), linear_term_removed=config.linear_term > 0)

@@ -9,6 +9,7 @@ from ..core.pixel_window import pixel_window
 from ..core.statistic import Statistic
 from ..core.triangles import Quadrature
 from ..covariance.selection import select_points
+from ..covariance.smooth import Guides
 from ..dataset.model import Block, Dataset, Tracer
 from ..dataset.write import to_sacc
 from ..estimator.estimator import Alms, Estimator
@@ -16,7 +17,7 @@ from ..estimator.mask_transfer import fine_mask_window
 from ..runtime.arrays import FloatArray
 from ..runtime.files import fingerprint
 from .config import Config
-from .guides import spectrum_guide
+from .guides import make_guides
 from .mask_correction import mask_corrections
 from .modes import points_with_modes
 
@@ -38,12 +39,9 @@ class Survey:
         return self.estimator.transform(self.config.weighted_maps)
 
     @cached_property
-    def guides(self) -> dict[str, FloatArray] | None:
-        """For the covariance: the shape of the spectrum of each sample that has an n(z). None for `inputs: smooth`."""
-        if self.config.covariance.get("inputs") == "smooth":
-            return None
-        tracers = [self.config.tracers[name] for name in self.estimator.fields]
-        return {tracer.name: spectrum_guide(tracer, self.estimator) for tracer in tracers if tracer.nz is not None}
+    def guides(self) -> Guides | None:
+        """For the fit that gives the covariance its inputs; None if it is to be free."""
+        return None if self.config.covariance.get("inputs") == "smooth" else make_guides(self.config, self.estimator)
 
     @cached_property
     def blocks(self) -> tuple[Block, ...]:

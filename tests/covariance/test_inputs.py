@@ -5,17 +5,23 @@ import numpy as np
 import pyccl as ccl
 import pytest
 from numpy.testing import assert_allclose
-from support import NZ, Z, ccl_cosmology
+from support import NZ, Z, ccl_cosmology, config
 
 from fsb_likelihood import covariance_terms
+from fsb_likelihood.core.gaussian import correlation_of
 from fsb_likelihood.core.redshifts import histogram_of
 from fsb_likelihood.covariance.splines import fit_correlation, fit_power, spline_basis
-from fsb_likelihood.measurement.guides import limber_shape
+from fsb_likelihood.measurement.config import load_options, read_config
+from fsb_likelihood.measurement.guides import limber_shape, mean_field_spectra
+from fsb_likelihood.measurement.linear_term import LinearTerm
+from fsb_likelihood.measurement.survey import Survey
 
 ELL = np.arange(192)
 MODES = 0.25 * (2 * ELL + 1) * (ELL >= 2)
 BASIS = spline_basis(2, ELL.size, ELL[-1])
 SHAPE = limber_shape(histogram_of(Z, NZ), ELL[-1])
+LONGITUDE, LATITUDE = hp.pix2ang(32, np.arange(12 * 32**2), lonlat=True)
+RAGGED = 1.0 * ((np.abs(LATITUDE) > 35) | (LONGITUDE % 20 < 12))  # stripes near the equator
 
 
 def noisy(spectrum, rng):
@@ -88,3 +94,46 @@ def test_errors_are_right_however_far_the_map_is_from_its_guide(departure):
     ratios = np.mean(errors, axis=0) / wanted
     assert ratios[0] == pytest.approx(1, abs=0.3)
     assert_allclose(ratios[1:], 1, atol=0.1)
+
+
+def estimator_of(settings):
+    return Survey(read_config(load_options(settings))).estimator
+
+
+def neighbours(**settings):
+    tracer = {"overdensity": np.random.default_rng(0).normal(0, 0.1, 12 * 32**2), "mask": RAGGED, "nz": (Z, NZ)}
+    return config(tracer, bandpowers={"width": 12}, filters={"edges": [14, 38, 62], "neighbours": 1}, **settings)
+
+
+@pytest.mark.parametrize("subtract", [True, False])
+def test_mean_fields_are_those_of_masked_white_noise(subtract):
+    estimator = estimator_of(neighbours(subtract_square_mean=subtract))
+    rng, pixel_area = np.random.default_rng(1), 4 * np.pi / RAGGED.size
+    draws = [
+        estimator.transform({"g": RAGGED * rng.standard_normal(RAGGED.size) / pixel_area**0.5}) for _ in range(200)
+    ]
+    halves = [
+        [np.mean([each[leg] for each in draws[start::2]], axis=0) for leg in estimator.products] for start in (0, 1)
+    ]
+    found = np.array([[hp.alm2cl(one, two)[2:12].sum() for one in halves[0]] for two in halves[1]]) / RAGGED.mean()
+    wanted = mean_field_spectra(estimator)[..., 2:12].sum(axis=-1)
+    assert_allclose((found + found.T) / 2, wanted, rtol=0.15, atol=1e-3 * wanted.max())
+
+
+@pytest.mark.slow
+def test_mean_fields_correlate_the_lowest_bands_unless_the_linear_term_is_removed():
+    def correlations(covariance):
+        return correlation_of(covariance[np.ix_(lowest, lowest)])[np.triu_indices(len(lowest), 1)]
+
+    estimator, rng = estimator_of(neighbours()), np.random.default_rng(1)
+    points = [(each, band) for each, bands in estimator.bands.items() for band in bands]
+    lowest = [place for place, (each, band) in enumerate(points) if each.filters and band == 0]
+    draws = [estimator.transform({"g": RAGGED * rng.normal(0, 0.1, RAGGED.size)}) for _ in range(1000)]
+    linear_term = LinearTerm(estimator, estimator.leg_spectra(draws[0]), 100)
+    plain, without = (
+        correlations(np.cov(list(map(measure, draws)), rowvar=False))
+        for measure in (estimator.bandpowers, linear_term.remove)
+    )
+    assert np.abs(plain - without).min() > 0.2
+    assert_allclose(correlations(covariance_terms(neighbours()).total), plain, atol=0.1)
+    assert_allclose(correlations(covariance_terms(neighbours(linear_term=10)).total), without, atol=0.1)

@@ -2,7 +2,7 @@ import healpy as hp
 import numpy as np
 import pytest
 from astropy.table import Table
-from support import NSIDE, assert_same, cap, config, counts, measured
+from support import NSIDE, NZ, Z, assert_same, cap, config, counts, measured
 
 from fsb_likelihood import InputError, measure
 from fsb_likelihood.core.redshifts import histogram_of
@@ -52,7 +52,7 @@ def test_redshift_range():
 
 def test_randoms_stand_for_the_mask():
     ra, dec = hp.pix2ang(NSIDE, np.repeat(np.flatnonzero(cap()), 3), lonlat=True)
-    entry = {"catalogue": {"ra": RA, "dec": DEC}, "randoms": {"ra": ra, "dec": dec}, "nz": ([0.4, 0.6], [1])}
+    entry = {"catalogue": {"ra": RA, "dec": DEC}, "randoms": {"ra": ra, "dec": dec}, "nz": (Z, NZ)}
     assert_same(measure(config(entry, nside=NSIDE)), measured())
 
 
