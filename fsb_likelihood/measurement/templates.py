@@ -14,6 +14,7 @@ from ..runtime.errors import InputError
 from ..runtime.files import matching_files
 from .coverage import on_pixels
 from .frames import TracerFrames
+from .template_checks import FrameCheck, check_ordering
 
 log = logging.getLogger(__name__)
 
@@ -68,9 +69,12 @@ def _on_mask(sky: SkyMap, mask: FloatArray, frames: TracerFrames) -> FloatArray:
     return _filled(values, share > 0) if gaps else values
 
 
-def read_templates(options: Options, mask: FloatArray, frames: TracerFrames) -> list[Template]:
+def read_templates(
+    options: Options, weighted_map: FloatArray | None, mask: FloatArray, frames: TracerFrames
+) -> list[Template]:
     """Those under a tracer's key `templates`. Means are weighted by the square of the mask, as the fit is."""
     templates: list[Template] = []
+    check_frame = None if weighted_map is None else FrameCheck(weighted_map, mask, frames)
     for number, entry in enumerate(_entries(options), start=1):
         key = f"template {number}"
         sky = read_map(Options({key: entry}, options.where, None, options.base), key)
@@ -82,6 +86,9 @@ def read_templates(options: Options, mask: FloatArray, frames: TracerFrames) -> 
         if rms <= 1e-7 * abs(mean):
             log.warning("%s: is constant within the mask, so there is nothing to remove.", sky.origin)
             continue
+        check_ordering(sky)
+        if check_frame and sky.frame is None:
+            check_frame(sky)
         name = key if sky.origin.endswith(key) else Path(sky.origin).name
         name += f" ({number})" * any(each.name == name for each in templates)
         templates.append(Template(name, ((values - mean) / rms * (mask > 0)).astype(np.float32), mean, rms))

@@ -204,7 +204,7 @@ def build_tracer(files: TracerFiles, nside: int, frames: TracerFrames, keep_give
     given = TracerInput(
         files.name, files.kind, footprint, weighted_map, seen.nz, pixelated, beam, has_modes, states_modes, frames
     )
-    given = replace(given, templates=read_templates(files.options, footprint.mask, frames))
+    given = replace(given, templates=read_templates(files.options, weighted_map, footprint.mask, frames))
     tracer = _without_templates(given, files.options)
     _check_sample(tracer, files, seen)
     as_given = _in_analysis_frame(given) if keep_given and tracer.cleaning else None

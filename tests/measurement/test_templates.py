@@ -1,6 +1,7 @@
 """Cleaning, against maps with known contaminants and against NaMaster."""
 
 import json
+import re
 
 import healpy as hp
 import numpy as np
@@ -44,6 +45,34 @@ def test_cleaning_undoes_a_modulation():
     assert np.abs((measured(true * factor).mean - clean.mean) / sigma(clean)).max() > 2
     assert np.abs((spoilt.mean - clean.mean) / sigma(clean)).max() < 0.3
     assert_allclose(coefficients(spoilt)[0] - coefficients(clean)[0], [-0.15, 0.05], atol=0.01)
+
+
+def test_a_template_in_an_unstated_other_frame_is_warned_of(caplog):
+    spoilt, galactic = counts(NSIDE) * (1 - 0.15 * DUST), hp.Rotator(coord="CG").rotate_map_pixel(DUST)
+    for values, template in [
+        (spoilt, DUST),
+        (spoilt, {"file": galactic, "frame": "galactic"}),
+        (counts(NSIDE), galactic),
+    ]:
+        measured(values, templates=[template])
+    assert "frame" not in caplog.text
+    measured(spoilt, templates=[galactic])
+    assert "if it were galactic" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("template", "true"),
+    [
+        (hp.reorder(DUST, r2n=True), "nested"),
+        ({"file": DUST, "ordering": "nested"}, "ring"),
+        (DUST, None),
+        ({"file": hp.reorder(DUST, r2n=True), "ordering": "nested"}, None),
+        (np.random.default_rng(0).random(DUST.size), None),
+    ],
+)
+def test_a_template_in_the_other_ordering_is_warned_of(template, true, caplog):
+    measured(counts(NSIDE), templates=[template])
+    assert re.findall(r"if its pixels are in (\w+) order", caplog.text) == [true] * bool(true)
 
 
 def test_the_modulation_raises_the_shot_noise():
