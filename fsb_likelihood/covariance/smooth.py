@@ -16,7 +16,7 @@ from ..estimator.estimator import Estimator, LegSpectra
 from ..estimator.separable import Separable, separable_fsb, shape_coefficients, shape_functions
 from ..runtime.arrays import FloatArray
 from ..runtime.errors import InputError
-from .splines import fit_correlation, fit_power, spline_basis
+from .splines import fit_correlation, fit_power, fit_stiff_power, spline_basis
 from .wick import Wick
 
 _LEAST_SIGNAL = 0.02  # share of the total power; it keeps the shapes defined where noise dominates
@@ -31,7 +31,7 @@ _POISSON_SHAPES = ("poisson_cl", "poisson_const")
 class Guides:
     """What the spectra of the legs should look like, as far as that is known before the maps are seen."""
 
-    signals: Mapping[str, FloatArray]  # (n_ell,) for each sample, up to an amplitude
+    signals: Mapping[str, FloatArray]  # (n_shape, n_ell) for each sample: alternatives, each up to an amplitude
     mean_fields: FloatArray  # (n_product, n_product, n_ell): the spectra of the products' means, for unit white fields
     linear_term_removed: bool  # those means then add no variance
 
@@ -97,11 +97,11 @@ class SmoothModel:
         measured, modes = self._measured(leg, leg), self._modes(leg, leg)
         if self._guides is None or name not in self._guides.signals:
             return fit_power(measured, np.ones_like(measured), modes, self._basis)
-        guide, poisson = self._guides.signals[name], self._estimator.poisson_amplitudes(Statistic((name, name)))
+        poisson = self._estimator.poisson_amplitudes(Statistic((name, name)))
         noise, constant = poisson.pair if poisson else 0.0, np.ones((measured.size, 1))
-        guide = guide * (modes @ measured) / (modes @ guide)
-        expected = guide * fit_power(measured, guide, modes, constant, offset=noise) + noise
-        return expected * fit_power(measured, expected, modes, self._basis, stiff=True)
+        guides = [each * (modes @ measured) / (modes @ each) for each in self._guides.signals[name]]
+        expected = [each * fit_power(measured, each, modes, constant, offset=noise) + noise for each in guides]
+        return fit_stiff_power(measured, np.array(expected), modes, self._basis)
 
     def _fit_correlation(self, measured: FloatArray, first: Leg, second: Leg) -> FloatArray:
         return fit_correlation(measured, self._modes(first, second), self._basis, stiff=self._stiff)
@@ -269,8 +269,11 @@ class SmoothModel:
         power, binning = gaussian.copy(), self._estimator.coupling.active_binning
         for row, leg in enumerate(products):
             if (modes := self._modes(leg, leg)).any():
-                measured, offset = self._measured(leg, leg), explained[row, row]
-                ratio = fit_power(measured, gaussian[row], modes, self._basis, offset=offset, stiff=self._stiff)
+                measured, shape, offset = self._measured(leg, leg), gaussian[row], explained[row, row]
+                if self._stiff:
+                    ratio = fit_stiff_power(measured, shape[None], modes, self._basis, offset=offset) / shape
+                else:
+                    ratio = fit_power(measured, shape, modes, self._basis, offset=offset)
                 used = np.flatnonzero(modes)
                 power[row] *= ratio[np.clip(np.arange(ratio.size), used[0], used[-1])]
             self.rms_ratios[leg] = np.sqrt(binning @ power[row] / (binning @ gaussian[row]))

@@ -5,6 +5,7 @@ evidence: it stays flat unless the data demand otherwise, so it follows their no
 """
 
 from collections.abc import Sequence
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -20,12 +21,12 @@ _LOG_CURVATURE = 0.3  # second differences of a logarithm
 _CORRELATION_SLOPE = 0.1  # first differences of a correlation coefficient
 _STIFF_LOG_SLOPES = (0.03, 0.1, 0.3, 1.0)
 _STIFF_CORRELATION_SLOPES = (0.01, 0.03, 0.1)
-# Few modes lie below this multipole, and contaminants and redshift-space distortions often change their power.
-_LARGE_SCALES, _LARGE_SCALE_LOG_SLOPE = 20, 0.3
+# Few modes lie below this multipole, and contaminants often change their power.
+_LARGE_SCALES, _LARGE_SCALE_LOG_SLOPE = 20, 0.5
 
 
 class _Curve(NamedTuple):
-    coefficients: FloatArray
+    values: FloatArray  # (n_ell,)
     log_evidence: float  # up to a constant that all priors share
 
 
@@ -43,16 +44,16 @@ def _penalty(size: int, order: int, scatter: FloatArray | float) -> FloatArray:
     return differences.T @ differences + 1e-6 * np.eye(size)
 
 
-def _curve(coefficients: FloatArray, log_likelihood: float, fisher: FloatArray, penalty: FloatArray) -> _Curve:
+def _curve(values: FloatArray, log_posterior: float, fisher: FloatArray, penalty: FloatArray) -> _Curve:
     """A best fit with its evidence, by Laplace's approximation. `fisher` includes the prior's `penalty`."""
     volume = np.linalg.slogdet(penalty)[1] - np.linalg.slogdet(fisher)[1]
-    return _Curve(coefficients, log_likelihood + (volume - coefficients @ penalty @ coefficients) / 2)
+    return _Curve(values, log_posterior + volume / 2)
 
 
 def _posterior_mean(curves: Sequence[_Curve], slopes: Sequence[float]) -> FloatArray:
-    """The mean coefficients of the curves of several priors. Before the data, each has a weight of 1 / its slope."""
+    """The mean of the curves of several priors. Before the data, each has a weight of 1 / its slope."""
     weights = softmax([each.log_evidence for each in curves] - np.log(slopes))
-    return weights @ np.array([each.coefficients for each in curves])
+    return weights @ np.array([each.values for each in curves])
 
 
 def _stiff_log_penalty(basis: FloatArray, slope: float) -> FloatArray:
@@ -61,40 +62,54 @@ def _stiff_log_penalty(basis: FloatArray, slope: float) -> FloatArray:
     return _penalty(basis.shape[1], 1, np.maximum(slope, least))
 
 
-def fit_power(
+def _fit_factor(
     measured: FloatArray,
     shape: FloatArray,
     modes: FloatArray,
     basis: FloatArray,
-    *,
-    offset: FloatArray | float = 0.0,
-    stiff: bool = False,
+    offset: FloatArray | float,
+    penalty: FloatArray,
+) -> _Curve:
+    """The f of `fit_power` under one prior, by Fisher scoring of the chi-squared likelihood."""
+    measured = np.maximum(measured, 0.0)  # one moved to a theory may be negative, and would leave f unbounded
+    level = np.average(measured / (shape + offset), weights=modes)
+    coefficients = np.zeros(basis.shape[1])
+    for _ in range(100):
+        fitted = level * shape * np.exp(basis @ coefficients)
+        total = fitted + offset
+        slopes = basis * (fitted / total)[:, None]
+        gradient = slopes.T @ (modes / 2 * (measured / total - 1)) - penalty @ coefficients
+        fisher = (slopes.T * modes / 2) @ slopes + penalty
+        step = np.linalg.solve(fisher, gradient)
+        coefficients += step / max(1.0, np.abs(step).max())
+        if np.abs(step).max() < 1e-7:
+            break
+    chi2 = modes @ (measured / total + np.log(total)) + coefficients @ penalty @ coefficients
+    return _curve(level * np.exp(basis @ coefficients), -float(chi2) / 2, fisher, penalty)
+
+
+def fit_power(
+    measured: FloatArray, shape: FloatArray, modes: FloatArray, basis: FloatArray, *, offset: FloatArray | float = 0.0
 ) -> FloatArray:
-    """The smooth positive factor f (n_ell,) for which offset + f shape best explains a measured auto-spectrum.
+    """The free positive factor f (n_ell,) for which offset + f shape best explains a measured auto-spectrum.
 
     ln f is a spline in `basis`. Each multipole is chi-squared distributed, with `modes` degrees of freedom.
     """
-    measured = np.maximum(measured, 0.0)  # one moved to a theory may be negative, and would leave f unbounded
-    level = np.average(measured / (shape + offset), weights=modes)
+    return _fit_factor(measured, shape, modes, basis, offset, _penalty(basis.shape[1], 2, _LOG_CURVATURE)).values
 
-    def fit(penalty: FloatArray) -> _Curve:
-        coefficients = np.zeros(basis.shape[1])
-        for _ in range(100):  # Fisher scoring of the chi-squared likelihood
-            fitted = level * shape * np.exp(basis @ coefficients)
-            total = fitted + offset
-            slopes = basis * (fitted / total)[:, None]
-            gradient = slopes.T @ (modes / 2 * (measured / total - 1)) - penalty @ coefficients
-            fisher = (slopes.T * modes / 2) @ slopes + penalty
-            step = np.linalg.solve(fisher, gradient)
-            coefficients += step / max(1.0, np.abs(step).max())
-            if np.abs(step).max() < 1e-7:
-                break
-        return _curve(coefficients, -modes @ (measured / total + np.log(total)) / 2, fisher, penalty)
 
-    if not stiff:
-        return level * np.exp(basis @ fit(_penalty(basis.shape[1], 2, _LOG_CURVATURE)).coefficients)
-    curves = [fit(_stiff_log_penalty(basis, slope)) for slope in _STIFF_LOG_SLOPES]
-    return level * np.exp(basis @ _posterior_mean(curves, _STIFF_LOG_SLOPES))
+def fit_stiff_power(
+    measured: FloatArray, shapes: FloatArray, modes: FloatArray, basis: FloatArray, *, offset: FloatArray | float = 0.0
+) -> FloatArray:
+    """As `fit_power`, but f is stiff, and the result is f shape (n_ell,).
+
+    `shapes` (n_shape, n_ell) are alternatives, which are weighted by their evidence as the priors are.
+    """
+    curves = []
+    for shape, slope in product(shapes, _STIFF_LOG_SLOPES):
+        factor, log_evidence = _fit_factor(measured, shape, modes, basis, offset, _stiff_log_penalty(basis, slope))
+        curves.append(_Curve(factor * shape, log_evidence))
+    return _posterior_mean(curves, _STIFF_LOG_SLOPES * len(shapes))
 
 
 def fit_correlation(measured: FloatArray, modes: FloatArray, basis: FloatArray, *, stiff: bool = False) -> FloatArray:
@@ -105,7 +120,8 @@ def fit_correlation(measured: FloatArray, modes: FloatArray, basis: FloatArray, 
         penalty = _penalty(basis.shape[1], 1, slope)
         fisher = weighted @ basis + penalty
         coefficients = np.linalg.solve(fisher, weighted @ measured)
-        return _curve(coefficients, -float(modes @ (measured - basis @ coefficients) ** 2) / 2, fisher, penalty)
+        chi2 = modes @ (measured - basis @ coefficients) ** 2 + coefficients @ penalty @ coefficients
+        return _curve(basis @ coefficients, -float(chi2) / 2, fisher, penalty)
 
     slopes = _STIFF_CORRELATION_SLOPES if stiff else [_CORRELATION_SLOPE]
-    return basis @ _posterior_mean([fit(each) for each in slopes], slopes)
+    return _posterior_mean([fit(each) for each in slopes], slopes)

@@ -7,6 +7,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
+from scipy.interpolate import CubicSpline
 
 from ..core.redshifts import Histogram, histogram_of
 from ..core.statistic import Leg
@@ -19,31 +20,55 @@ from .config import Config
 from .tracers import TracerInput
 
 _OMEGA_M, _HUBBLE_DISTANCE = 0.309, 4428.0  # flat; c / H0 in Mpc
-_SHELLS = 64
+_BETA = 0.4  # the growth rate over the bias
+_SHELLS, _NODES = 64, 40
 _LEAST_POWER = 1e-9  # of the peak: it keeps a guide positive where the map has no modes
 _MEAN_FIELD_LMAX = 127  # beyond it the products' means are small and smooth, and are left to the splines
 
 
-def limber_shape(sample: Histogram, lmax: int) -> FloatArray:
-    """The integral of dz n^2 H P((ell + 1/2) / chi) / chi^2 from ell = 0, for a linear P with no wiggles or growth."""
+def _shells(sample: Histogram) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """The sample in thin shells: the share of the galaxies in each, and its distance and thickness in Mpc."""
     z = np.linspace(0.0, sample.edges[-1], 512)
     distance = _HUBBLE_DISTANCE * cumulative_trapezoid((_OMEGA_M * (1 + z) ** 3 + 1 - _OMEGA_M) ** -0.5, z, initial=0)
     edges = np.linspace(sample.edges[0], sample.edges[-1], _SHELLS + 1)
-    shares, chi_edges = np.diff(sample.share_below(edges)), np.interp(edges, z, distance)
-    chi = (chi_edges[1:] + chi_edges[:-1]) / 2
-    weights = shares**2 / np.diff(chi_edges) / chi**2
-    return weights @ smooth_spectrum((np.arange(lmax + 1) + 0.5) / chi[:, None])
+    chi_edges = np.interp(edges, z, distance)
+    return np.diff(sample.share_below(edges)), (chi_edges[1:] + chi_edges[:-1]) / 2, np.diff(chi_edges)
 
 
-def _signal_shape(tracer: TracerInput, estimator: Estimator) -> FloatArray:
-    """`limber_shape` as the masked map shows it: smoothed by its pixels, and coupled by its mask."""
+def _over_limber(shares: FloatArray, chi: FloatArray, thickness: FloatArray, ell: FloatArray) -> FloatArray:
+    """C_ell in redshift space over Limber's, on a flat sky at the shells' mean distance.
+
+    It is the mean of (1 + beta mu^2)^2 P(k) / P(k_across) over k_along, weighted by the power of their profile.
+    """
+    along = np.geomspace(0.01 / chi[-1], np.pi / thickness.max(), 400)
+    weights = along * np.abs(np.exp(1j * np.outer(along, chi)) @ shares) ** 2
+    across = (ell + 0.5) / (shares @ chi)
+    k = np.hypot(along[:, None], across)
+    power = (1 + _BETA * (along[:, None] / k) ** 2) ** 2 * smooth_spectrum(k)
+    return weights @ power / (weights.sum() * smooth_spectrum(across))
+
+
+def expected_shapes(sample: Histogram, lmax: int) -> FloatArray:
+    """Two linear spectra (2, n_ell), with no wiggles, growth or bias: Limber's, and that in redshift space.
+
+    Real galaxies have the second, which is several times the first at the lowest multipoles. Maps that were drawn on
+    the sphere have the first.
+    """
+    (shares, chi, thickness), nodes = _shells(sample), np.geomspace(0.5, lmax + 0.5, _NODES) - 0.5
+    limber = (shares**2 / thickness / chi**2) @ smooth_spectrum((nodes + 0.5) / chi[:, None])
+    shapes = np.log([limber, limber * _over_limber(shares, chi, thickness, nodes)])
+    return np.exp(CubicSpline(np.log(nodes + 0.5), shapes, axis=1)(np.log(np.arange(lmax + 1) + 0.5)))
+
+
+def _signal_shapes(tracer: TracerInput, estimator: Estimator) -> FloatArray:
+    """`expected_shapes` as the masked map shows them: smoothed by its pixels, and coupled by its mask."""
     assert tracer.nz is not None
-    shape = limber_shape(histogram_of(*tracer.nz), estimator.plan.lmax)
+    shapes = expected_shapes(histogram_of(*tracer.nz), estimator.plan.lmax)
     if tracer.beam is not None:
-        shape = shape * tracer.beam[: shape.size] ** 2
+        shapes = shapes * tracer.beam[: shapes.shape[1]] ** 2
     quadrature, masks = estimator.quadrature, estimator.masks
     mask = masks.of(Leg((tracer.name,)))
-    coupled = quadrature.spectrum(quadrature.correlation(shape) * masks.correlation(mask, mask))
+    coupled = quadrature.spectrum(quadrature.correlation(shapes) * masks.correlation(mask, mask))
     return np.maximum(coupled, _LEAST_POWER * coupled.max()) / masks.mean_product(mask, mask)
 
 
@@ -75,5 +100,5 @@ def mean_field_spectra(estimator: Estimator) -> FloatArray:
 
 def make_guides(config: Config, estimator: Estimator) -> Guides:
     tracers = [config.tracers[name] for name in estimator.fields]
-    signals = {tracer.name: _signal_shape(tracer, estimator) for tracer in tracers if tracer.nz is not None}
+    signals = {tracer.name: _signal_shapes(tracer, estimator) for tracer in tracers if tracer.nz is not None}
     return Guides(signals, mean_field_spectra(estimator), linear_term_removed=config.linear_term > 0)

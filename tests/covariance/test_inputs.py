@@ -10,16 +10,17 @@ from support import NZ, Z, ccl_cosmology, config
 from fsb_likelihood import covariance_terms
 from fsb_likelihood.core.gaussian import correlation_of
 from fsb_likelihood.core.redshifts import histogram_of
-from fsb_likelihood.covariance.splines import fit_correlation, fit_power, spline_basis
+from fsb_likelihood.covariance.splines import fit_correlation, fit_power, fit_stiff_power, spline_basis
 from fsb_likelihood.measurement.config import load_options, read_config
-from fsb_likelihood.measurement.guides import limber_shape, mean_field_spectra
+from fsb_likelihood.measurement.guides import expected_shapes, mean_field_spectra
 from fsb_likelihood.measurement.linear_term import LinearTerm
 from fsb_likelihood.measurement.survey import Survey
 
 ELL = np.arange(192)
 MODES = 0.25 * (2 * ELL + 1) * (ELL >= 2)
 BASIS = spline_basis(2, ELL.size, ELL[-1])
-SHAPE = limber_shape(histogram_of(Z, NZ), ELL[-1])
+SHAPES = expected_shapes(histogram_of(Z, NZ), ELL[-1])
+SHAPE = SHAPES[0]
 LONGITUDE, LATITUDE = hp.pix2ang(32, np.arange(12 * 32**2), lonlat=True)
 RAGGED = 1.0 * ((np.abs(LATITUDE) > 35) | (LONGITUDE % 20 < 12))  # stripes near the equator
 
@@ -35,15 +36,42 @@ def test_guide_has_the_shape_of_a_linear_spectrum(mean, width):
     nz, ell, cosmo = np.exp(-0.5 * ((z - mean) / width) ** 2), np.arange(2, 500, 7), ccl_cosmology()
     tracer = ccl.NumberCountsTracer(cosmo, dndz=(z, nz), bias=(z, np.ones_like(z)), has_rsd=False)
     wanted = ccl.angular_cl(cosmo, tracer, tracer, ell, p_of_k_a=cosmo.get_linear_power())
-    ratio = limber_shape(histogram_of(z, nz), 500)[ell] / wanted
+    ratio = expected_shapes(histogram_of(z, nz), 500)[0, ell] / wanted
     assert_allclose(ratio / np.median(ratio), 1, atol=0.1)  # it has no acoustic oscillations
+
+
+@pytest.fixture(scope="module")
+def in_redshift_space():
+    """CCL's C_ell with distortions and without Limber's approximation, over its Limber C_ell without them."""
+    cosmo, ell = ccl_cosmology(matter_power_spectrum="linear"), np.arange(2, 40)
+    real, distorted = (
+        ccl.NumberCountsTracer(cosmo, dndz=(Z, NZ), bias=(Z, np.full(Z.size, 2.0)), has_rsd=each)
+        for each in (False, True)
+    )
+    exact = ccl.angular_cl(cosmo, distorted, distorted, ell, l_limber=100, fkem_Nchi=1000, fkem_chi_min=1e-6)
+    return np.interp(ELL, ell, exact / ccl.angular_cl(cosmo, real, real, ell))
+
+
+def test_second_guide_has_redshift_space_distortions(in_redshift_space):
+    assert in_redshift_space[2] > 3
+    assert_allclose((SHAPES[1] / SHAPES[0])[2:], in_redshift_space[2:], rtol=0.04)
+
+
+@pytest.mark.parametrize("distorted", [False, True])
+def test_the_lowest_band_has_its_true_error_with_or_without_distortions(distorted, in_redshift_space):
+    def error(spectrum):
+        return np.sqrt(np.sum((spectrum**2 / (2 * ELL + 1))[2:22]))
+
+    truth, rng = SHAPE * in_redshift_space**distorted, np.random.default_rng(0)
+    errors = [error(fit_stiff_power(noisy(truth, rng), SHAPES, MODES, BASIS)) for _ in range(100)]
+    assert np.mean(errors) == pytest.approx(error(truth), rel=0.1)
 
 
 def test_stiff_curves_bias_an_amplitude_less_than_free_ones():
     rng, shifts = np.random.default_rng(0), []
     for measured in (noisy(SHAPE, rng) for _ in range(200)):
         free = fit_power(measured, np.ones(ELL.size), MODES, BASIS)
-        stiff = SHAPE * fit_power(measured, SHAPE, MODES, BASIS, stiff=True)
+        stiff = fit_stiff_power(measured, SHAPES, MODES, BASIS)
         true, *own = (
             np.average(measured / SHAPE, weights=MODES * (SHAPE / each) ** 2) for each in (SHAPE, free, stiff)
         )
@@ -65,10 +93,10 @@ def test_stiff_correlation_is_quieter_if_flat_and_still_follows_a_trend():
     assert error(falling, stiff=True) < 0.04
 
 
-@pytest.mark.parametrize("stiff", [False, True])
-def test_negative_power_at_a_few_multipoles_hardly_moves_the_curve(stiff):
+def test_negative_power_at_a_few_multipoles_hardly_moves_the_curve():
     measured = np.where(ELL < 4, -3.0, 1.0) * SHAPE
-    assert_allclose(fit_power(measured, SHAPE, MODES, BASIS, stiff=stiff)[20:], 1, atol=0.05)
+    assert_allclose(fit_power(measured, SHAPE, MODES, BASIS)[20:], 1, atol=0.05)
+    assert_allclose(fit_stiff_power(measured, SHAPES, MODES, BASIS)[20:], SHAPE[20:], rtol=0.05)
 
 
 @pytest.mark.parametrize(
