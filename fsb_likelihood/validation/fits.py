@@ -20,8 +20,8 @@ from ..theory.projection.model import Model, TracerModel
 from ..theory.projection.templates import Projector
 
 _AMPLITUDE_STEPS = np.array([0.4, 0.6, 0.8, 1.0, 1.2, 1.5, 1.9])  # times the true sigma8
-# Beyond these relative errors, where the FSB is detected at under 5 sigma, a pull is far from Gaussian.
-_LARGEST_SIGMA8_ERROR, _LARGEST_BIAS_ERROR = 0.2, 0.07
+# Beyond these relative errors, where the FSB is detected at under about 4.5 sigma, a pull is far from Gaussian.
+_LARGEST_SIGMA8_ERROR, _LARGEST_BIAS_ERROR = 0.2, 0.075
 
 
 @dataclass(frozen=True)
