@@ -120,14 +120,15 @@ def main():
     parser.add_argument("--processes", type=int, default=1)
     parser.add_argument("--count", type=int)
     parser.add_argument("--theory", action="store_true", help="take each covariance's inputs from a best fit")
-    parser.add_argument("--unconnected", action="store_true", help="leave out the covariance's connected terms")
+    parser.add_argument("--unconnected", action="store_true", help="free inputs, and no connected terms")
     arguments = parser.parse_args()
     logging.basicConfig(format="%(message)s")
     logging.getLogger("fsb_likelihood").setLevel(logging.INFO)
 
     configs = cases(arguments.masks)
     for name in arguments.cases or configs:
-        covariance = {"inputs": "theory" if arguments.theory else "guided", "connected": not arguments.unconnected}
+        inputs = "theory" if arguments.theory else "smooth" if arguments.unconnected else "guided"
+        covariance = {"inputs": inputs, "connected": not arguments.unconnected}
         simulation = read_simulation(
             configs[name] | {"covariance": covariance}, {"output": arguments.output / name, "count": arguments.count}
         )
