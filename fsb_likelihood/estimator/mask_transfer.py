@@ -237,7 +237,7 @@ def fine_mask_window(estimator: Estimator, statistic: Statistic) -> FloatArray:
     The mode-coupling matrix stops the masks there, which matters for small holes.
     """
     plan, pair = estimator.plan, estimator.masks.pair(statistic)
-    reach = plan.lmax + int(plan.active_edges[-1])
+    reach = 2 * plan.lmax  # the bands that only pad the decoupling count too
     alms = {number: Transforms(plan.nside).pixel_sum(estimator.masks.maps[number], reach) for number in pair}
     fine = cross_spectrum(alms[pair[0]], alms[pair[1]]) * (np.arange(reach + 1) > plan.lmax)
     quadrature = Quadrature(reach, degree=2 * plan.lmax + reach)
