@@ -51,7 +51,15 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("case", ["lpt", *(pytest.param(name, marks=pytest.mark.slow) for name in list(CASES)[1:])])
+@pytest.mark.parametrize(
+    "case",
+    [
+        "lpt",
+        pytest.param("neighbours", marks=pytest.mark.slow),
+        pytest.param("weighted", marks=pytest.mark.long),
+        pytest.param("overlapping", marks=pytest.mark.long),
+    ],
+)
 def test_validation_passes(case, tmp_path):
     report = assert_passes(survey(tmp_path, **CASES[case]))
     text = report.path.read_text()
