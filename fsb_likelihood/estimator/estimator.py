@@ -128,11 +128,15 @@ class Estimator:
             parts.append(self.coupling.decoupling(statistic).matrix[bands] @ pseudo)
         return np.concatenate(parts)
 
-    def leg_spectra(self, alms: Alms) -> LegSpectra:
-        """The inputs of the covariance. Legs whose masks do not overlap get zero."""
-        legs = self.plan.legs
+    def leg_spectra(self, alms: Alms, legs: tuple[Leg, ...] | None = None) -> LegSpectra:
+        """The inputs of the covariance, for all legs or those given.
+
+        Legs whose masks do not overlap get zero, as do multipoles beyond those of the `alms`.
+        """
+        legs = self.plan.legs if legs is None else legs
         values = np.zeros((len(legs), len(legs), self.plan.lmax + 1))
         for (i, first), (j, second) in combinations_with_replacement(enumerate(legs), 2):
             if overlap := self.masks.mean_product(self.masks.of(first), self.masks.of(second)):
-                values[i, j] = values[j, i] = cross_spectrum(alms[first], alms[second]) / overlap
+                spectrum = cross_spectrum(alms[first], alms[second]) / overlap
+                values[i, j, : spectrum.size] = values[j, i, : spectrum.size] = spectrum
         return LegSpectra(legs, values)

@@ -3,8 +3,6 @@
 The data set each amplitude and correct each shape, so one fixed cosmology serves, and CCL need not be loaded.
 """
 
-from itertools import combinations_with_replacement
-
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import CubicSpline
@@ -13,7 +11,7 @@ from ..core.redshifts import Histogram, histogram_of
 from ..core.statistic import Leg
 from ..covariance.smooth import Guides
 from ..estimator.estimator import Estimator
-from ..estimator.transforms import cross_spectrum, filter_alm
+from ..estimator.transforms import filter_alm
 from ..runtime.arrays import ComplexArray, FloatArray
 from ..theory.matter.smooth_spectrum import smooth_spectrum
 from .config import Config
@@ -89,13 +87,9 @@ def _mean_field(estimator: Estimator, product: Leg, lmax: int) -> ComplexArray:
 
 def mean_field_spectra(estimator: Estimator) -> FloatArray:
     """The spectra (n_product, n_product, n_ell) of each `_mean_field`, normalised as `LegSpectra` are."""
-    products, masks, lmax = estimator.products, estimator.masks, min(_MEAN_FIELD_LMAX, estimator.plan.lmax)
-    alms = [_mean_field(estimator, product, lmax) for product in products]
-    spectra = np.zeros((len(products), len(products), estimator.plan.lmax + 1))
-    for i, j in combinations_with_replacement(range(len(products)), 2):
-        if overlap := masks.mean_product(masks.of(products[i]), masks.of(products[j])):
-            spectra[i, j, : lmax + 1] = spectra[j, i, : lmax + 1] = cross_spectrum(alms[i], alms[j]) / overlap
-    return spectra
+    lmax = min(_MEAN_FIELD_LMAX, estimator.plan.lmax)
+    alms = {product: _mean_field(estimator, product, lmax) for product in estimator.products}
+    return estimator.leg_spectra(alms, tuple(alms)).values
 
 
 def make_guides(config: Config, estimator: Estimator) -> Guides:
